@@ -1,0 +1,1 @@
+"""Data modules: they serve each step its draw."""

@@ -1,0 +1,39 @@
+"""What networks, monitors and sampling need to know about a GAN's data, without the data."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class DataSpec:
+    """Describes samples as training sees them. Plain values only: checkpoints store it.
+
+    Attributes:
+        shape: Of one sample. Images are (channels, height, width).
+        image: Whether a sample is a picture.
+        bounded: Whether every value lies in [-1, 1], so that a generator can end in tanh.
+        offset: With `scale`, the way back to the data's own units: value * scale + offset.
+            One number for all values, or one for each along a sample's last axis.
+        scale: See `offset`. It is 0 for a constant column.
+        columns: The column names of a table.
+        classes: The class names, by label. Empty where there are none.
+        modes: The centres of a synthetic mixture.
+        mode_deviation: The standard deviation of each of those modes.
+    """
+
+    shape: tuple[int, ...]
+    image: bool = False
+    bounded: bool = False
+    offset: tuple[float, ...] = (0.0,)
+    scale: tuple[float, ...] = (1.0,)
+    columns: tuple[str, ...] = ()
+    classes: tuple[str, ...] = ()
+    modes: tuple[tuple[float, ...], ...] = ()
+    mode_deviation: float = 0.0
+
+    def to_data_units(self, samples: Tensor) -> Tensor:
+        """Undo the scaling, in float64 so that a large offset keeps its digits."""
+        samples = samples.to("cpu", torch.float64)
+        return samples * samples.new_tensor(self.scale) + samples.new_tensor(self.offset)

@@ -1,0 +1,42 @@
+"""The errors that hamgan raises on purpose, and the argument checks behind the commonest."""
+
+import math
+from collections.abc import Collection
+
+
+class InputError(ValueError):
+    """A config, argument or file cannot be used. The message names the cause and the mend."""
+
+
+class DivergedError(RuntimeError):
+    """A loss or a parameter stopped being finite."""
+
+    def __init__(self, message: str, step: int = 0) -> None:
+        super().__init__(message)
+        self.step = step
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+        raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+
+
+def check_positive(name: str, value: object, *, or_zero: bool = False) -> None:
+    if not (_is_number(value) and 0 <= value < math.inf and (or_zero or value > 0)):  # type: ignore[operator]
+        wanted = "0 or more" if or_zero else "above 0"
+        raise InputError(f"{name} must be a finite number, {wanted}; got {value!r}.")
+
+
+def check_probability(name: str, value: object, *, or_zero: bool = False) -> None:
+    if not (_is_number(value) and 0 <= value <= 1 and (or_zero or value > 0)):  # type: ignore[operator]
+        wanted = "[0, 1]" if or_zero else "(0, 1]"
+        raise InputError(f"{name} must be a probability in {wanted}; got {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}.")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
