@@ -1,0 +1,62 @@
+"""Penalties on a discriminator's gradient with respect to its inputs.
+
+Nothing here detaches the fake samples: the game's Jacobian holds the derivative of a penalty with
+respect to the generator too.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hamgan.errors import InputError
+
+# A squared norm up to this counts as zero: nearer to it, the root's derivatives overflow float32.
+_FLAT = 1e-12
+
+
+def gradient_norm_penalty(logits: Tensor, inputs: Tensor) -> Tensor:
+    """Return ½ mean ‖∇_inputs logits‖², which is R1 on real inputs and R2 on fake ones.
+
+    Args:
+        logits: The discriminator's output for `inputs`.
+        inputs: A batch that required gradients when the logits were computed.
+    """
+    if not inputs.requires_grad:
+        raise InputError(
+            "inputs must require gradients: call inputs.requires_grad_() before the discriminator."
+        )
+    return _squared_gradient_norms(logits, inputs).mean() / 2
+
+
+def wgan_gp(discriminate: Callable[[Tensor], Tensor], real: Tensor, fake: Tensor) -> Tensor:
+    """Return mean (‖∇D(x)‖ - 1)², with each x uniform between a real sample and its fake one.
+
+    The mixing weights come from torch's global generator. The norm has no derivative where the
+    gradient is zero, so it counts as a constant there.
+
+    Args:
+        discriminate: D, from a batch of samples to their logits.
+        real: A batch of real samples.
+        fake: A batch of generated samples, of the same shape.
+    """
+    if real.shape != fake.shape:
+        raise InputError(
+            "WGAN-GP mixes each real sample with a fake one, so real and fake must have one "
+            f"shape; got {tuple(real.shape)} and {tuple(fake.shape)}."
+        )
+    one_for_each_sample = real.shape[:1] + (1,) * (real.ndim - 1)
+    weights = torch.rand(one_for_each_sample, dtype=real.dtype, device=real.device)
+    mixed = weights * real + (1 - weights) * fake
+    if not mixed.requires_grad:
+        mixed.requires_grad_()
+    squares = _squared_gradient_norms(discriminate(mixed), mixed)
+    flat = squares <= _FLAT
+    # Masking only after the root would still send 0 · ∞ through the backward pass.
+    norms = squares.masked_fill(flat, 1).sqrt().masked_fill(flat, 0)
+    return (norms - 1).square().mean()
+
+
+def _squared_gradient_norms(logits: Tensor, inputs: Tensor) -> Tensor:
+    (gradients,) = torch.autograd.grad(logits.sum(), inputs, create_graph=True)
+    return gradients.reshape(inputs.shape[0], -1).square().sum(1)

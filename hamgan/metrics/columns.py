@@ -1,0 +1,55 @@
+"""How well a generated table keeps the real one's column means and correlations."""
+
+import torch
+from torch import Tensor
+
+from hamgan.metrics.base import TwoSampleMetric, all_finite, paired_rows, undefined
+
+
+def column_errors(real: Tensor, fake: Tensor) -> dict[str, Tensor]:
+    """Return the errors of a generated table, or NaNs if a sample is not finite.
+
+    `mean_error` is the largest |difference of column means|, in the real column's standard
+    deviations. A constant real column has none, so its difference counts as it is.
+
+    `correlation_error` is the mean |difference of correlations| over the pairs of columns that
+    vary in the real table, and 0 if there is no such pair. A generated column that has collapsed
+    to a constant counts as uncorrelated.
+    """
+    real, fake = paired_rows(real, fake, least=2)
+    if not all_finite(real, fake):
+        return {"mean_error": undefined(), "correlation_error": undefined()}
+    mean_errors = (real.mean(0) - fake.mean(0)).abs() / _deviations(real)
+    varying = _varies(real)
+    gaps = (_correlations(real) - _correlations(fake))[varying][:, varying].abs()
+    pairs = len(gaps) * (len(gaps) - 1) // 2
+    return {
+        "mean_error": mean_errors.max(),
+        "correlation_error": gaps.triu(diagonal=1).sum() / max(pairs, 1),
+    }
+
+
+def _varies(rows: Tensor) -> Tensor:
+    # Not std > 0: rounding in the mean can give a constant column a tiny deviation.
+    return (rows != rows[0]).any(0)
+
+
+def _deviations(rows: Tensor) -> Tensor:
+    return torch.where(_varies(rows), rows.std(0, correction=0), 1)
+
+
+def _correlations(rows: Tensor) -> Tensor:
+    standardised = _varies(rows) * (rows - rows.mean(0)) / _deviations(rows)
+    return standardised.T @ standardised / len(rows)
+
+
+class ColumnErrors(TwoSampleMetric):
+    """`column_errors` as a metric.
+
+    Give it samples in the data's own units: there, a constant column is generated exactly.
+    """
+
+    higher_is_better = False
+
+    def compute(self) -> dict[str, Tensor]:
+        return column_errors(*self.collected())

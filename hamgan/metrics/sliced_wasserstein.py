@@ -1,0 +1,66 @@
+"""The sliced Wasserstein distance: optimal transport along random directions."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hamgan.errors import check_count
+from hamgan.metrics.base import TwoSampleMetric, all_finite, paired_rows, undefined
+
+
+def sliced_wasserstein(real: Tensor, fake: Tensor, projections: int = 256, seed: int = 0) -> Tensor:
+    """Return the mean, over random unit directions, of W₁ between the two sets' projections.
+
+    It is in the samples' units, and NaN if a sample is not finite.
+
+    Args:
+        real: [N, ...] samples.
+        fake: [M, ...] samples. M need not equal N.
+        projections: The number of directions.
+        seed: Chooses the directions.
+    """
+    _check_options(projections, seed)
+    real, fake = paired_rows(real, fake)
+    if not all_finite(real, fake):
+        return undefined()
+    generator = torch.Generator().manual_seed(seed)
+    directions = real.new_empty(projections, real.shape[1]).normal_(generator=generator)
+    directions /= directions.norm(dim=1, keepdim=True)
+    return _wasserstein_on_lines(directions @ real.T, directions @ fake.T).mean()
+
+
+def _wasserstein_on_lines(first: Tensor, second: Tensor) -> Tensor:
+    """Return ∫ |F⁻¹(q) - G⁻¹(q)| dq for each pair of rows, exactly."""
+    n, m = first.shape[1], second.shape[1]
+    # In units of 1/(nm), both quantile functions step at whole numbers only.
+    steps = torch.cat([torch.arange(n + 1) * m, torch.arange(m + 1) * n]).unique()
+    starts = steps[:-1]
+    gaps = first.sort().values[:, starts // m] - second.sort().values[:, starts // n]
+    return (gaps.abs() * steps.diff()).sum(1) / (n * m)
+
+
+def _check_options(projections: int, seed: int) -> None:
+    check_count("projections", projections)
+    check_count("seed", seed, least=0)
+
+
+class SlicedWasserstein(TwoSampleMetric):
+    """`sliced_wasserstein` as a metric. Every `compute` uses the same directions.
+
+    Args:
+        projections: The number of directions.
+        seed: Chooses the directions.
+        **kwargs: For `torchmetrics.Metric`.
+    """
+
+    higher_is_better = False
+
+    def __init__(self, projections: int = 256, seed: int = 0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        _check_options(projections, seed)
+        self.projections = projections
+        self.seed = seed
+
+    def compute(self) -> Tensor:
+        return sliced_wasserstein(*self.collected(), self.projections, self.seed)

@@ -1,0 +1,16 @@
+"""Generators and discriminators that take their sizes from the data."""
+
+from hamgan.networks.base import SizedNetwork
+from hamgan.networks.dcgan import DCGANDiscriminator, DCGANGenerator
+from hamgan.networks.mlp import MLPDiscriminator, MLPGenerator
+from hamgan.networks.resnet import ResNetDiscriminator, ResNetGenerator
+
+__all__ = [
+    "DCGANDiscriminator",
+    "DCGANGenerator",
+    "MLPDiscriminator",
+    "MLPGenerator",
+    "ResNetDiscriminator",
+    "ResNetGenerator",
+    "SizedNetwork",
+]

@@ -1,0 +1,98 @@
+"""Networks that take their sizes from the data, and the way that class labels enter them."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import one_hot
+
+from hamgan.data.spec import DataSpec
+from hamgan.errors import InputError, check_count
+
+
+class SizedNetwork(nn.Module):
+    """A network that is made in two stages, so that a config need not repeat the data's sizes.
+
+    The constructor takes architecture options only, and keeps them as attributes of the same
+    names. `build` creates the layers. A subclass overrides it, and calls `super().build`.
+
+    Attributes:
+        built: Whether `build` has run.
+        class_count: The number of classes, or 0 if the network takes no labels.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.built = False
+        self.class_count = 0
+
+    def build(self, spec: DataSpec, latent_dim: int) -> None:
+        """Create the layers, drawing their weights from torch's global generator.
+
+        Args:
+            spec: The data. If it has classes, the network takes labels as a second argument.
+            latent_dim: The size of the generator's input.
+        """
+        self.class_count = len(spec.classes)
+        self.built = True
+
+    def _check_call(self, labels: Tensor | None) -> None:
+        if not self.built:
+            raise InputError(
+                f"{type(self).__name__} has no layers yet: give it to a GAN, "
+                "or call its build(spec, latent_dim) first."
+            )
+        if self.class_count and labels is None:
+            raise InputError(
+                f"{type(self).__name__} was built for {self.class_count} classes: "
+                "pass labels as its second argument."
+            )
+        if not self.class_count and labels is not None:
+            raise InputError(
+                f"{type(self).__name__} was built for data without classes: pass no labels."
+            )
+
+
+class SequentialGenerator(SizedNetwork, ABC):
+    """A chain of layers from latents to samples. A label joins its latent as a one-hot vector."""
+
+    @abstractmethod
+    def make_layers(self, spec: DataSpec, inputs: int) -> list[nn.Module]:
+        """Return the layers from [B, inputs] to [B, *spec.shape], without a final tanh."""
+
+    def build(self, spec: DataSpec, latent_dim: int) -> None:
+        check_count("latent_dim", latent_dim)
+        self.layers = nn.Sequential(*self.make_layers(spec, latent_dim + len(spec.classes)))
+        if spec.bounded:
+            self.layers.append(nn.Tanh())
+        super().build(spec, latent_dim)
+
+    def forward(self, latents: Tensor, labels: Tensor | None = None) -> Tensor:
+        self._check_call(labels)
+        if labels is not None:
+            latents = torch.cat([latents, one_hot(labels.long(), self.class_count).to(latents)], 1)
+        # Not self.layers(...): a second module call shows in the time of a small network.
+        return self.layers.forward(latents)
+
+
+class SequentialDiscriminator(SizedNetwork, ABC):
+    """A chain of layers from samples to logits.
+
+    With classes, the last layer gives a shared score and one score for each class. The logit is
+    the shared score plus the label's own, which makes this a projection discriminator.
+    """
+
+    @abstractmethod
+    def make_layers(self, spec: DataSpec, outputs: int) -> list[nn.Module]:
+        """Return the layers from [B, *spec.shape] to [B, outputs]."""
+
+    def build(self, spec: DataSpec, latent_dim: int) -> None:
+        self.layers = nn.Sequential(*self.make_layers(spec, 1 + len(spec.classes)))
+        super().build(spec, latent_dim)
+
+    def forward(self, samples: Tensor, labels: Tensor | None = None) -> Tensor:
+        self._check_call(labels)
+        scores = self.layers.forward(samples)
+        if labels is None:
+            return scores.squeeze(1)
+        return scores[:, 0] + (scores[:, 1:] * one_hot(labels.long(), self.class_count)).sum(1)

@@ -1,0 +1,48 @@
+"""DCGAN: one strided convolution for each halving or doubling of the image."""
+
+import math
+from itertools import pairwise
+
+from torch import nn
+
+from hamgan.data.spec import DataSpec
+from hamgan.networks.convolutional import (
+    ConvolutionalDiscriminator,
+    ConvolutionalGenerator,
+    Level,
+    pyramid,
+)
+
+
+class DCGANGenerator(ConvolutionalGenerator):
+    """A generator of transposed convolutions, for images of any height and width."""
+
+    def make_layers(self, spec: DataSpec, inputs: int) -> list[nn.Module]:
+        levels = pyramid(spec, self.width)[::-1]
+        layers = [nn.Linear(inputs, math.prod(levels[0])), nn.Unflatten(1, tuple(levels[0]))]
+        for coarse, fine in pairwise(levels):
+            bias = self._needs_bias or fine is levels[-1]
+            layers += [
+                *self._activation(coarse.channels),
+                nn.ConvTranspose2d(
+                    coarse.channels, fine.channels, _kernel(fine), stride=2, padding=1, bias=bias
+                ),
+            ]
+        return layers
+
+
+class DCGANDiscriminator(ConvolutionalDiscriminator):
+    """A discriminator of strided convolutions, for images of any height and width."""
+
+    def make_layers(self, spec: DataSpec, outputs: int) -> list[nn.Module]:
+        levels = pyramid(spec, self.width)
+        layers: list[nn.Module] = []
+        for fine, coarse in pairwise(levels):
+            halve = nn.Conv2d(fine.channels, coarse.channels, _kernel(fine), stride=2, padding=1)
+            layers += [self._normalised(halve), nn.LeakyReLU(0.2)]
+        return [*layers, nn.Flatten(), self._normalised(nn.Linear(math.prod(levels[-1]), outputs))]
+
+
+def _kernel(fine: Level) -> tuple[int, int]:
+    """At stride 2 and padding 1, a kernel of 4 links sides n and 2n, and one of 3 n and 2n - 1."""
+    return 4 - fine.height % 2, 4 - fine.width % 2
