@@ -21,6 +21,8 @@ class DataSpec:
         classes: The class names, by label. Empty where there are none.
         modes: The centres of a synthetic mixture.
         mode_deviation: The standard deviation of each of those modes.
+        stored_as: How the data itself lays a sample out, where that is not `shape`: "hw" for a
+            picture with no channel axis, "hwc" for channels last, "scalar" for a bare number.
     """
 
     shape: tuple[int, ...]
@@ -32,8 +34,14 @@ class DataSpec:
     classes: tuple[str, ...] = ()
     modes: tuple[tuple[float, ...], ...] = ()
     mode_deviation: float = 0.0
+    stored_as: str = ""
 
     def to_data_units(self, samples: Tensor) -> Tensor:
-        """Undo the scaling, in float64 so that a large offset keeps its digits."""
+        """Undo the scaling and layout, in float64 so that a large offset keeps its digits."""
         samples = samples.to("cpu", torch.float64)
-        return samples * samples.new_tensor(self.scale) + samples.new_tensor(self.offset)
+        samples = samples * samples.new_tensor(self.scale) + samples.new_tensor(self.offset)
+        if self.stored_as == "hwc":
+            return samples.movedim(-3, -1).contiguous()
+        if self.stored_as == "hw":
+            return samples.squeeze(-3)
+        return samples.squeeze(-1) if self.stored_as == "scalar" else samples

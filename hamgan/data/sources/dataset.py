@@ -1,0 +1,71 @@
+"""A source over a user's map-style Dataset, whose items are read when they are needed."""
+
+import random
+from collections.abc import Iterator, Sized
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from hamgan.data.sources.items import ItemReader, declared_classes, label_of
+from hamgan.data.sources.labels import number_classes
+from hamgan.data.sources.source import Source, labels_at
+from hamgan.errors import InputError
+
+
+class DatasetSource(Source):
+    def __init__(self, dataset: Dataset, labelled: bool) -> None:
+        origin = type(dataset).__name__
+        if not isinstance(dataset, Sized):
+            raise InputError(f"{origin} has no __len__. Add one, or make it an IterableDataset.")
+        self._dataset = dataset
+        self._length = len(dataset)
+        if not self._length:
+            raise InputError(f"{origin} is empty. Give a Dataset that holds samples.")
+        classes = declared_classes(dataset) if labelled else ()
+        self._labels = None
+        with _fixed_randomness():
+            if labelled and not classes:
+                labels = [label_of(dataset[index], index, origin) for index in range(len(self))]
+                classes, self._labels = number_classes(labels, origin)
+            self._reader = ItemReader(dataset[0], origin, classes)
+            self.spec = self._reader.spec
+            self.take(torch.tensor([0]))
+
+    def __len__(self) -> int:
+        return self._length
+
+    def take(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
+        labels_in_items = bool(self.spec.classes) and self._labels is None
+        samples, labels = [], []
+        for index in indices.tolist():
+            item = self._dataset[index]
+            samples.append(self._reader.sample(item, index))
+            if labels_in_items:
+                labels.append(self._reader.class_number(item, index))
+        batch = torch.stack(samples) if samples else torch.empty(0, *self.spec.shape)
+        if labels_in_items:
+            return batch, torch.tensor(labels, dtype=torch.int64)
+        return batch, labels_at(self._labels, indices)
+
+    def _identity(self) -> Iterator[Tensor | bytes | None]:
+        with _fixed_randomness():
+            parts = list(super()._identity())
+        yield from parts
+
+
+@contextmanager
+def _fixed_randomness() -> Iterator[None]:
+    """A look at randomly augmented items must see the same ones each time, and leave no trace."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            random.seed(0)
+            np.random.seed(0)
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)

@@ -1,0 +1,49 @@
+"""Samples from a user's IterableDataset, which can only be read in order."""
+
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import Any
+
+from torch import Tensor
+from torch.utils.data import IterableDataset
+
+from hamgan.data.sources.items import ItemReader, declared_classes
+from hamgan.errors import InputError
+
+
+class Stream:
+    def __init__(self, dataset: IterableDataset, labelled: bool = False) -> None:
+        self._dataset = dataset
+        self._origin = type(dataset).__name__
+        classes = declared_classes(dataset) if labelled else ()
+        if labelled and not classes:
+            raise InputError(
+                f"The classes of the stream {self._origin} cannot be counted in advance. "
+                "Give it a `classes` attribute that lists their names."
+            )
+        items = iter(dataset)
+        first = list(islice(items, 1))
+        if not first:
+            raise InputError(f"The stream {self._origin} is empty. Its __iter__ must yield items.")
+        self._reader = ItemReader(first[0], self._origin, classes)
+        self.spec = self._reader.spec
+        # Kept for the first pass, because a stream may be unable to give its first item twice.
+        self._begun: Iterator[Any] | None = chain(first, items)
+
+    def samples(self) -> Iterator[tuple[Tensor, int | None]]:
+        """Samples and their labels without end: the stream starts again when it runs out."""
+        while True:
+            items, self._begun = self._begun or iter(self._dataset), None
+            index = None
+            for index, item in enumerate(items):
+                label = self._reader.class_number(item, index) if self.spec.classes else None
+                yield self._reader.sample(item, index), label
+            if index is None:
+                raise InputError(
+                    f"The stream {self._origin} has ended and cannot start again. "
+                    "Make its __iter__ begin anew on each call, or train for fewer steps."
+                )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A running generator cannot be pickled, so a copy starts the stream itself.
+        return {**self.__dict__, "_begun": None}
