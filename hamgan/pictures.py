@@ -32,20 +32,15 @@ def image_grid(samples: Tensor, columns: int | None = None) -> Picture:
     """Lay images out in rows. Small ones are enlarged by a whole factor, without smoothing.
 
     Args:
-        samples: [N, C, H, W] in [-1, 1]: grey, RGB, or RGBA, which is shown over white. Values
-            out of range are clipped, and NaN is shown as -1.
+        samples: [N, C, H, W] in [-1, 1], as for `to_rgb`.
         columns: The images in each row. By default the grid is about square.
     """
-    if samples.ndim != 4 or samples.shape[1] not in (1, 3, 4) or samples.numel() == 0:
-        raise InputError(
-            "samples must be one or more images, [N, C, H, W] with 1, 3 or 4 channels; "
-            f"got shape {tuple(samples.shape)}."
-        )
+    images = to_rgb(samples).cpu().permute(0, 2, 3, 1).numpy()
     if columns is None:
         columns = math.ceil(math.sqrt(len(samples)))
     check_count("columns", columns)
     zoom = math.ceil(_READABLE_SIDE / max(samples.shape[2:]))
-    tiles = _to_rgb(samples).repeat(zoom, axis=1).repeat(zoom, axis=2)
+    tiles = images.repeat(zoom, axis=1).repeat(zoom, axis=2)
     height, width = tiles.shape[1] + _BORDER, tiles.shape[2] + _BORDER
     rows = math.ceil(len(tiles) / columns)
     grid = np.full((rows * height + _BORDER, columns * width + _BORDER, 3), _BORDER_GREY, np.uint8)
@@ -71,9 +66,9 @@ def scatter_plot(real: Tensor | None, fake: Tensor, names: Sequence[str] = ()) -
     figure = _new_figure(5, 5)
     axes = figure.subplots()
     for kind, table in tables.items():
-        points = table[np.isfinite(table).all(1)]
-        label = _with_omissions(kind, len(table) - len(points), "points")
-        axes.scatter(*points.T, s=6, alpha=0.5, linewidths=0, color=_COLOURS[kind], label=label)
+        x, y = table[np.isfinite(table).all(1)].T
+        label = _with_omissions(kind, len(table) - len(x), "points")
+        axes.scatter(x, y, s=6, alpha=0.5, linewidths=0, color=_COLOURS[kind], label=label)
     axes.set_xlabel(labels[0], parse_math=False, usetex=False)
     axes.set_ylabel(labels[1], parse_math=False, usetex=False)
     figure.legend(loc="outside upper center", ncols=2, frameon=False, markerscale=3)
@@ -113,12 +108,22 @@ def column_histograms(real: Tensor | None, fake: Tensor, names: Sequence[str] = 
     return _render(figure)
 
 
-def _to_rgb(samples: Tensor) -> Picture:
-    values = (samples.detach().cpu().float().nan_to_num(-1).clamp(-1, 1) + 1) / 2
+def to_rgb(samples: Tensor) -> Tensor:
+    """Turn images in [-1, 1] into uint8 ones of shape [N, 3, H, W].
+
+    They may be grey, RGB, or RGBA, which is laid over white. Values out of range are clipped, and
+    NaN counts as -1.
+    """
+    if samples.ndim != 4 or samples.shape[1] not in (1, 3, 4) or samples.numel() == 0:
+        raise InputError(
+            "samples must be one or more images, [N, C, H, W] with 1, 3 or 4 channels; "
+            f"got shape {tuple(samples.shape)}."
+        )
+    values = (samples.detach().float().nan_to_num(-1).clamp(-1, 1) + 1) / 2
     if values.shape[1] == 4:
         alpha = values[:, 3:]
         values = alpha * values[:, :3] + (1 - alpha)
-    return (255 * values).round().to(torch.uint8).expand(-1, 3, -1, -1).permute(0, 2, 3, 1).numpy()
+    return (255 * values).round().to(torch.uint8).expand(-1, 3, -1, -1)
 
 
 def _tables_and_labels(

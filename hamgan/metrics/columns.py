@@ -19,6 +19,8 @@ def column_errors(real: Tensor, fake: Tensor) -> dict[str, Tensor]:
     real, fake = paired_rows(real, fake, least=2)
     if not all_finite(real, fake):
         return {"mean_error": undefined(), "correlation_error": undefined()}
+    # Measured from one real row, a constant column is exactly 0, and its mean does not round.
+    real, fake = real - real[0], fake - real[0]
     mean_errors = (real.mean(0) - fake.mean(0)).abs() / _deviations(real)
     varying = _varies(real)
     gaps = (_correlations(real) - _correlations(fake))[varying][:, varying].abs()

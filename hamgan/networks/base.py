@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import one_hot
 
 from hamgan.data.spec import DataSpec
 from hamgan.errors import InputError, check_count
@@ -35,6 +34,10 @@ class SizedNetwork(nn.Module):
         """
         self.class_count = len(spec.classes)
         self.built = True
+
+    def _one_hot(self, labels: Tensor, like: Tensor) -> Tensor:
+        # torch's one_hot reads the labels' values, which make_fx cannot trace.
+        return like.new_zeros(labels.shape[0], self.class_count).scatter(1, labels[:, None], 1)
 
     def _check_call(self, labels: Tensor | None) -> None:
         if not self.built:
@@ -70,7 +73,7 @@ class SequentialGenerator(SizedNetwork, ABC):
     def forward(self, latents: Tensor, labels: Tensor | None = None) -> Tensor:
         self._check_call(labels)
         if labels is not None:
-            latents = torch.cat([latents, one_hot(labels.long(), self.class_count).to(latents)], 1)
+            latents = torch.cat([latents, self._one_hot(labels, latents)], 1)
         # Not self.layers(...): a second module call shows in the time of a small network.
         return self.layers.forward(latents)
 
@@ -95,4 +98,4 @@ class SequentialDiscriminator(SizedNetwork, ABC):
         scores = self.layers.forward(samples)
         if labels is None:
             return scores.squeeze(1)
-        return scores[:, 0] + (scores[:, 1:] * one_hot(labels.long(), self.class_count)).sum(1)
+        return scores[:, 0] + (scores[:, 1:] * self._one_hot(labels, scores)).sum(1)

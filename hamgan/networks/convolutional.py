@@ -1,6 +1,6 @@
 """What the convolutional networks share: their options, and their sizes at each resolution."""
 
-from typing import Literal, NamedTuple, TypeVar, get_args
+from typing import Literal, NamedTuple, get_args
 
 from torch import nn
 from torch.nn.utils.parametrizations import spectral_norm
@@ -11,7 +11,6 @@ from hamgan.networks.base import SequentialDiscriminator, SequentialGenerator
 
 GeneratorNormalisation = Literal["none", "batch"]
 DiscriminatorNormalisation = Literal["none", "spectral"]
-_Layer = TypeVar("_Layer", bound=nn.Module)
 
 _LONGEST_COARSE_SIDE = 7
 _MOST_DOUBLINGS = 3
@@ -85,5 +84,5 @@ class ConvolutionalDiscriminator(SequentialDiscriminator):
         self.width = width
         self.normalisation = normalisation
 
-    def _normalised(self, layer: _Layer) -> _Layer:
+    def _normalised(self, layer: nn.Module) -> nn.Module:
         return spectral_norm(layer) if self.normalisation == "spectral" else layer
