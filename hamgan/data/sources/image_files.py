@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from hamgan.errors import InputError
 
@@ -91,7 +91,9 @@ def _opened(path: Path) -> Iterator[Image.Image]:
     try:
         with (
             warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
-            Image.open(path) as picture,
+            # Given a path, Pillow maps an uncompressed TIFF and scrambles it if it is rotated.
+            path.open("rb") as file,
+            Image.open(file) as picture,
         ):
             if picture.width * picture.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
@@ -99,7 +101,8 @@ def _opened(path: Path) -> Iterator[Image.Image]:
     except Image.DecompressionBombError as error:
         raise InputError(too_large) from error
     except (OSError, ValueError, SyntaxError, EOFError, struct.error) as error:
+        cause = "not a known format" if isinstance(error, UnidentifiedImageError) else error
         raise InputError(
-            f"The image {path} cannot be read ({error}). Replace it with a PNG or JPEG that "
+            f"The image {path} cannot be read ({cause}). Replace it with a PNG or JPEG that "
             "opens, or remove it."
         ) from error

@@ -27,9 +27,11 @@ def as_tensor(values: Any, origin: str) -> Tensor:
     if array.dtype.kind not in "biuf":
         held = type(values).__name__ if array.ndim == 0 else f"values of type {array.dtype}"
         raise InputError(f"{origin} holds {held}. Give a tensor or an array of real numbers.")
-    kept = array.dtype.type in (np.uint8, np.float64) and not isinstance(values, float | list)
+    # Python's own floats are not a choice of float64.
+    kept = array.dtype.type in (np.uint8, np.float64) and type(values) not in (float, list, tuple)
+    dtype = array.dtype.type if kept else np.float32
     # torch takes neither a foreign byte order, negative strides nor read-only memory.
-    return torch.from_numpy(np.require(array, array.dtype.type if kept else np.float32, "CW"))
+    return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
 
 
 def describe(sample: Tensor, origin: str, classes: tuple[str, ...] = ()) -> DataSpec:

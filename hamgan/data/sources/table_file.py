@@ -110,7 +110,7 @@ def _fault(cell: str, decimal: str) -> str:
         return f"{cell!r:.60} does not fit the decimal mark {decimal!r}. Use one mark throughout"
     if _DATE_OR_TIME.match(cell):
         return f"{cell!r:.60} is a date or a time. Turn it into a number"
-    return f"{cell!r:.60} is text. Write a plain number, name it in --data.label_column if it is a class"
+    return f"{cell!r:.60} is text. Write a plain number, set --data.label_column for classes"
 
 
 def _labels(rows: list[Row], place: int, name: str, decimal: str, path: Path) -> np.ndarray:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hamgan.data.sources.table import tidy_name
 from hamgan.data.sources.table_numbers import is_missing, is_number
-from hamgan.data.sources.table_text import PROBED_ROWS, Row
+from hamgan.data.sources.table_text import PROBED_ROWS, Row, past_any_title
 from hamgan.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -21,22 +21,24 @@ def split_header(rows: list[Row], path: Path, header: bool | None) -> tuple[list
             f"{path} holds no numbers.{seen} Give a table of plain numbers, or set "
             "--data.delimiter if its cells were not told apart."
         )
-    probed = rows[:PROBED_ROWS]
-    width = Counter(len(row.cells) for row in probed[len(probed) // 2 :]).most_common(1)[0][0]
+    width = _width(past_any_title(rows))
     start = 0
     while start + 1 < len(rows) and _is_title(rows[start], rows[start + 1], width):
         start += 1
-    titles, rows = rows[:start], _without_comment_mark(rows[start], width) + rows[start + 1 :]
+    titles, rows = rows[:start], [_without_comment_mark(rows[start], width), *rows[start + 1 :]]
     rows = _squared(rows, path)
     if header is None:
         header = _is_header(rows, path)
-        if not header and titles and len(_filled(titles[-1])) > 1 and not _is_comment(titles[-1]):
+        could_be_names = titles and len(_filled(titles[-1])) > 1
+        if not header and could_be_names and not _is_comment(titles[-1], width):
             raise InputError(
                 f"{path}, line {titles[-1].line} has {len(titles[-1].cells)} cells above rows of "
                 f"{width}. Name every column there, or set --data.header false if it is a title."
             )
     if titles:
         log.warning(f"{path}: the text above line {rows[0].line} is taken for a title and skipped.")
+    if len(rows[0].cells) == 1:
+        _report_gaps(rows, path)
     if not header:
         return [""] * len(rows[0].cells), rows
     if len(rows) == 1:
@@ -44,16 +46,25 @@ def split_header(rows: list[Row], path: Path, header: bool | None) -> tuple[list
     return [tidy_name(cell) for cell in rows[0].cells], rows[1:]
 
 
+def _width(rows: list[Row]) -> int:
+    """The usual number of cells, or 1 for one column among spare delimiters."""
+    if len({place for row in rows for place, cell in enumerate(row.cells) if cell}) == 1:
+        return 1
+    return Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+
+
 def _is_title(row: Row, below: Row, width: int) -> bool:
     filled = _filled(row)
-    if _looks_like_a_value(filled[0]) and not (len(filled) == 1 and " " in filled[0]):
-        return False
     names_below = len(below.cells) >= width and not any(map(_looks_like_a_value, _filled(below)))
-    if _is_comment(row):
-        [bare] = _without_comment_mark(row, width)
-        return len(bare.cells) != width or names_below or _is_comment(below)
+    if _is_comment(row, width):
+        bare = _without_comment_mark(row, width)
+        return len(_filled(bare)) != width or names_below or _is_comment(below, width)
+    if _looks_like_a_value(filled[0]):
+        # A date on a line of its own can be part of a title. A number cannot.
+        return names_below and len(filled) == 1 < width and not is_number(filled[0])
     if width == 1:
-        return names_below
+        # Only the words tell a header from a spoilt first value, such as "about 1.5".
+        return names_below and not any(map(is_number, _filled(below)[0].split()))
     if len(row.cells) < width - 1 or (len(filled) == 1 and row.cells[0]):
         return True
     if len(row.cells) < width:
@@ -112,16 +123,24 @@ def _squared(rows: list[Row], path: Path) -> list[Row]:
     return rows
 
 
-def _without_comment_mark(row: Row, width: int) -> list[Row]:
+def _report_gaps(rows: list[Row], path: Path) -> None:
+    """With one column, an empty row and an empty cell look the same."""
+    gaps = [row.line + 1 for row, below in pairwise(rows) if below.line > row.line + 1]
+    if gaps:
+        log.warning(f"{path}: empty rows are skipped, the first of them on line {gaps[0]}.")
+
+
+def _without_comment_mark(row: Row, width: int) -> Row:
     """numpy.savetxt writes its header after a #."""
     first, *others = row.cells
     if first == "#" and len(others) == width:
-        return [Row(row.line, others)]
-    return [Row(row.line, [first.removeprefix("# "), *others])]
+        return Row(row.line, others)
+    return Row(row.line, [first.removeprefix("# "), *others])
 
 
-def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith("#")
+def _is_comment(row: Row, width: int) -> bool:
+    # "#" alone is a common column name, and "#N/A" is a spreadsheet's missing value.
+    return row.cells[0].startswith("# ") or (row.cells[0] == "#" and len(row.cells) != width)
 
 
 def _filled(row: Row) -> list[str]:
@@ -130,4 +149,6 @@ def _filled(row: Row) -> list[str]:
 
 def _looks_like_a_value(cell: str) -> bool:
     """A number, a spoilt one such as 5% or <0.1, or a mark for a missing one."""
+    if cell in ("#", "%"):
+        return False
     return is_missing(cell) or is_number(cell) or not any(map(str.isalpha, cell))
