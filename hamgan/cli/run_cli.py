@@ -1,0 +1,88 @@
+"""The LightningCLI that turns a config into a game, its data, a method and a trainer."""
+
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import yaml
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from hamgan.cli.arguments import Arguments
+from hamgan.data.module import GameDataModule
+from hamgan.data.sources.opening import NAMED
+from hamgan.errors import InputError, check_count
+from hamgan.games.base import Game
+from hamgan.runs.checkpoints import Checkpoints
+from hamgan.runs.parts import Parser, add_method_and_monitors, build
+from hamgan.runs.resume import check_same_run
+from hamgan.runs.trainer import TRAINER_DEFAULTS, new_trainer, quieten_lightning
+
+
+class RunCLI(LightningCLI):
+    """Parses and builds the parts. The subcommand makes the trainer, with what it needs."""
+
+    def __init__(self, command: str, description: str, arguments: Arguments) -> None:
+        quieten_lightning()
+        self.arguments = arguments
+        super().__init__(
+            Game,
+            GameDataModule,
+            save_config_callback=None,
+            trainer_defaults=TRAINER_DEFAULTS,
+            seed_everything_default=0,
+            parser_class=Parser,
+            parser_kwargs={"prog": f"hamgan {command}", "description": description},
+            subclass_mode_model=True,
+            subclass_mode_data=True,
+            run=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        # `prepare` has taken these two out already; they are here for --help.
+        parser.add_argument("--ckpt_path", help="A checkpoint to go on from. It holds its config.")
+        parser.add_argument("--weights", help="A checkpoint whose weights a new run starts from.")
+        add_method_and_monitors(parser)
+        parser.add_lightning_class_args(Checkpoints, "checkpoint")
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        if not self.arguments.words:
+            raise InputError("There is nothing to run. Give --config NAME; `hamgan list` has some.")
+        self.config = parser.parse_args(self.arguments.words)
+        if self.config.pop("ckpt_path") or self.config.pop("weights"):
+            raise InputError("Give ckpt_path and weights on the command line, not in a config.")
+        if self.config.get("data") is None:
+            raise InputError("There is no data. Add a `data` section to the config.")
+        seed = self.config["seed_everything"]
+        if seed is False:
+            self.config["seed_everything"] = True  # a run that cannot be repeated cannot be resumed
+        elif seed is not True:
+            check_count("seed_everything", seed, least=0)
+            if seed >= 2**32:
+                raise InputError(f"seed_everything must be below 2^32; got {seed}.")
+
+    def instantiate_classes(self) -> None:
+        self.plain_config = _plain(self.parser, self.config)
+        if self.arguments.ckpt_path and self.arguments.stored:
+            check_same_run(self.arguments.stored, self.plain_config)
+        self.config_init = build(self.parser, self.config)
+        self.model, self.datamodule = self.config_init["model"], self.config_init["data"]
+
+    def make_trainer(self, callbacks: list[L.Callback], **overrides: Any) -> L.Trainer:
+        options = dict(self.config_init["trainer"]) | overrides
+        own = options["callbacks"] or []
+        options["callbacks"] = [*callbacks, *(own if isinstance(own, list) else [own])]
+        return new_trainer(options)
+
+
+def _plain(parser: LightningArgumentParser, config: Any) -> dict[str, Any]:
+    """The config as plain values, with paths that work from any folder."""
+    plain = yaml.safe_load(parser.dump(config, skip_none=False, format="yaml"))
+    for key in "ckpt_path", "weights":
+        plain.pop(key, None)
+    data = plain["data"].get("init_args", {})
+    for key in "source", "arrays", "probabilities":
+        if isinstance(value := data.get(key), str) and value not in NAMED and Path(value).exists():
+            data[key] = str(Path(value).absolute())
+    return plain

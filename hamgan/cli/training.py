@@ -1,0 +1,125 @@
+"""`hamgan fit` and `hamgan validate`."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from hamgan.cli import FAILED, FINISHED
+from hamgan.cli.arguments import Arguments, prepare
+from hamgan.cli.run_cli import RunCLI
+from hamgan.errors import DivergedError, InputError
+from hamgan.runs.parts import MONITORS
+from hamgan.runs.progress import StepBar
+from hamgan.runs.record import Record, latest_metrics
+from hamgan.runs.signals import StopOnSignal
+from hamgan.runs.weights import StartFromWeights
+
+
+def fit(words: list[str]) -> int:
+    arguments = prepare(words)
+    cli = RunCLI("fit", "Train a game. Options override the configs before them.", arguments)
+    parts, options = cli.config_init, cli.config_init["trainer"]
+    if parts.get("method") is None:
+        raise InputError("There is no method. Add one, as in --method SHGD --method.lr 0.01.")
+    record, signals = _record(cli, arguments), StopOnSignal()
+    callbacks = [signals, record, parts["method"], *(parts[key] for key in MONITORS)]
+    if arguments.checkpoint is not None and arguments.ckpt_path is None:
+        callbacks.insert(0, StartFromWeights(arguments.checkpoint["state_dict"]))
+    if options["enable_checkpointing"] is not False:
+        callbacks.append(parts["checkpoint"])
+    if options["enable_progress_bar"] is not False:
+        callbacks.append(StepBar())
+    given = options["logger"]
+    others = [] if given is None or isinstance(given, bool) else given
+    loggers = [record.board, *(others if isinstance(others, list) else [others])]
+    trainer = cli.make_trainer(callbacks, logger=loggers)
+    record.board.enabled = given is not False
+    try:
+        status, step, code = _train(cli, trainer, signals)
+        metrics = record.close(trainer, status, step)
+    finally:
+        record.release()
+        signals.restore()
+    if not trainer.is_global_zero:
+        # Lightning kills the first process, before it has finished, if one that it started fails.
+        launched = isinstance(trainer.strategy.cluster_environment, LightningEnvironment)  # type: ignore[attr-defined]
+        return FINISHED if launched else code
+    assert record.folder is not None
+    print(*_closing_lines(trainer, record.folder, status, step, metrics), sep="\n")
+    return code
+
+
+def validate(words: list[str]) -> int:
+    arguments = prepare(words)
+    cli = RunCLI("validate", "Measure a checkpoint, or a config's starting point.", arguments)
+    if arguments.checkpoint is not None and arguments.ckpt_path is None:
+        raise InputError("validate takes its checkpoint as --ckpt_path.")
+    monitors = [cli.config_init[key] for key in MONITORS]
+    if not cli.config_init["monitor"].every:
+        cli.config_init["monitor"].every = None  # turned off for training only
+    off = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
+    trainer = cli.make_trainer(monitors, **off, devices=1, num_nodes=1, strategy="auto")
+    trainer.validate(
+        cli.model, cli.datamodule, arguments.ckpt_path, verbose=False, weights_only=True
+    )
+    for key, value in latest_metrics(trainer).items():
+        print(f"{key:30}{value:.10g}")
+    return FINISHED
+
+
+def _record(cli: RunCLI, arguments: Arguments) -> Record:
+    path, options = arguments.ckpt_path, cli.plain_config["trainer"]
+    if path is None or arguments.checkpoint is None:
+        return Record(cli.plain_config, arguments.name)
+    step = arguments.checkpoint["global_step"]
+    if 0 <= options["max_steps"] < step:
+        raise InputError(
+            f"The checkpoint is at step {step}, past max_steps, which is {options['max_steps']}. "
+            "Raise --trainer.max_steps: it counts from the start of the run."
+        )
+    # A run goes on in its own folder, unless that would overwrite a later state of it, or the
+    # user has named another place.
+    folder, root = path.absolute().parent.parent, options["default_root_dir"]
+    stored_root = (arguments.stored or {}).get("trainer", {}).get("default_root_dir")
+    is_latest = path.name == "last.ckpt" and (folder / "config.yaml").exists()
+    stays = root == stored_root or folder.is_relative_to(Path(root or ".").absolute())
+    return Record(cli.plain_config, arguments.name, folder if is_latest and stays else None, step)
+
+
+def _train(cli: RunCLI, trainer: L.Trainer, signals: StopOnSignal) -> tuple[str, int, int]:
+    """The status, the step and the exit status."""
+    try:
+        trainer.fit(
+            cli.model,
+            datamodule=cli.datamodule,
+            ckpt_path=cli.arguments.ckpt_path,
+            weights_only=True,
+        )
+    except DivergedError as error:
+        if trainer.is_global_zero:
+            print(f"hamgan: {error}", file=sys.stderr)
+        return "diverged", error.step, FAILED
+    if signals.received:
+        return "interrupted", trainer.global_step, 128 + signals.received
+    return "finished", trainer.global_step, FINISHED
+
+
+def _closing_lines(
+    trainer: L.Trainer, folder: Path, status: str, step: int, metrics: dict[str, Any]
+) -> list[str]:
+    lines = [f"{status.capitalize()} at step {step:,}."]
+    shown = ("hamiltonian/relative", "distance/generator", "distance/optimum_relative")
+    headline = {k: v for k, v in metrics.items() if k in shown or k.startswith("quality/")}
+    if headline and status != "diverged":
+        lines.append("Result:      " + ", ".join(f"{k} {v:.3g}" for k, v in headline.items()))
+    lines.append(f"Folder:      {folder}")
+    lines.append(f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder))}")
+    last = folder / "checkpoints" / "last.ckpt"
+    if status != "finished" and last.exists():
+        mend = " --method.lr SMALLER" if status == "diverged" else ""
+        lines.append(f"Resume:      hamgan fit --ckpt_path {shlex.quote(str(last))}{mend}")
+    return lines

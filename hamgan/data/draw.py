@@ -1,0 +1,116 @@
+"""What one step is given: independent batches, and coin flips."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Batch(NamedTuple):
+    """Collated components, their number, and the seed of any noise in a pass over them."""
+
+    data: Any
+    size: int
+    seed: int
+
+    def rows(self, start: int, stop: int) -> "Batch":
+        if (start, stop) == (0, self.size):
+            return self
+        data = map_columns(lambda column: column[start:stop], self.data)
+        return Batch(data, stop - start, (self.seed * 1_000_003 + start + 1) % 2**32)
+
+    def split(self, size: int) -> list["Batch"]:
+        return [self.rows(k, min(k + size, self.size)) for k in range(0, self.size, size)]
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Batch":
+        def move(column: Any) -> Any:
+            if not isinstance(column, Tensor):
+                return column
+            return column.to(device, dtype if column.is_floating_point() else column.dtype)
+
+        return Batch(map_columns(move, self.data), self.size, self.seed)
+
+
+class Draw:
+    """The randomness of one step: a function of the seed and the step alone.
+
+    `i` and `j` are independent batches, and `union` is the two as one. With τ-minibatches or
+    importance sampling a draw holds several pairs or a weighted one, and is read through `mean`.
+    """
+
+    __slots__ = ("batch_size", "coins", "joined", "pairs", "step", "weights")
+
+    def __init__(
+        self,
+        joined: Batch,
+        batch_size: int,
+        pairs: int = 1,
+        weights: Tensor | None = None,
+        step: int = 0,
+        coins: Sequence[float] = (),
+    ) -> None:
+        self.joined = joined  # every batch of every pair, end to end
+        self.batch_size = batch_size
+        self.pairs = pairs
+        self.weights = weights
+        self.step = step
+        self.coins = coins
+
+    def batch(self, first: int, count: int = 1) -> Batch:
+        """`count` neighbouring batches as one."""
+        stop = (first + count) * self.batch_size
+        if stop > self.joined.size:
+            raise IndexError(
+                f"The draw has no batch {first + count}: raise the method's `batches`."
+            )
+        return self.joined.rows(first * self.batch_size, stop)
+
+    @property
+    def i(self) -> Batch:
+        return self.batch(0)
+
+    @property
+    def j(self) -> Batch:
+        return self.batch(1)
+
+    @property
+    def union(self) -> Batch:
+        return self.batch(0, 2)
+
+    def mean(self, estimate: Callable[["Draw"], Tensor]) -> Tensor:
+        """The weighted mean of `estimate` over the pairs: unbiased for its mean over all n²."""
+        if self.pairs == 1 and self.weights is None:
+            return estimate(self)
+        pairs = self.joined.split(self.joined.size // self.pairs)
+        terms = torch.stack([estimate(Draw(pair, self.batch_size)) for pair in pairs])
+        return terms.mean(0) if self.weights is None else (self.weights[:, None] * terms).mean(0)
+
+    def traced(self, joined: Batch, weights: Tensor | None) -> "Draw":
+        """The draw for a trace. It has no step or coins, which the trace would freeze."""
+        other = Draw(joined, self.batch_size, self.pairs, weights)
+        del other.step, other.coins
+        return other
+
+    def moved(self, device: torch.device, dtype: torch.dtype) -> "Draw":
+        weights = None if self.weights is None else self.weights.to(device, dtype)
+        joined = self.joined.to(device, dtype)
+        return Draw(joined, self.batch_size, self.pairs, weights, self.step, self.coins)
+
+
+def map_columns(function: Callable[[Any], Any], data: Any) -> Any:
+    """Apply `function` to each part of a collated batch that has one entry for each component."""
+    if isinstance(data, Tensor):
+        return function(data)
+    if isinstance(data, Mapping):
+        return {key: map_columns(function, value) for key, value in data.items()}
+    if data and isinstance(data[0], str | bytes):  # strings are collated into a plain sequence
+        return function(data)
+    parts = [map_columns(function, part) for part in data]
+    return type(data)(*parts) if hasattr(data, "_fields") else parts
+
+
+def columns(data: Any) -> list[Any]:
+    found: list[Any] = []
+    map_columns(found.append, data)
+    return found

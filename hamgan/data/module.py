@@ -1,0 +1,231 @@
+"""The data module that every game is trained from."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import lightning as L
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
+
+from hamgan.data.draw import Batch, Draw, columns
+from hamgan.data.loader import draw_loader
+from hamgan.data.sampling import BLOCK, Block, Indices, Sampling
+from hamgan.errors import InputError, check_count
+from hamgan.processes import Processes
+from hamgan.randomness import derive_seed, seeded
+
+
+class GameDataModule(L.LightningDataModule):
+    """Serves a finite sum as one draw for each step, and in chunks for a full pass.
+
+    A subclass sets `tensors`, or overrides `size` and `take`.
+
+    Args:
+        batch_size: Components in each of the batches i and j, for each process.
+        seed: Fixes every draw, and any generated data. By default, the seed that torch was given.
+        pairs: τ, for τ-minibatch sampling: that many of the n² pairs of single components.
+        chunk_size: Components in memory at once during a full pass.
+        micro_batch_size: Split larger batches into parts of this size, to save memory.
+        num_workers: DataLoader workers. They do not change the run.
+    """
+
+    #: Where the data is in memory, the tensors whose rows are the components.
+    tensors: tuple[Tensor, ...] | None = None
+    #: Why this is no finite sum, where it is not one.
+    not_finite: str | None = None
+
+    def __init__(
+        self,
+        batch_size: int = 1,
+        seed: int | None = None,
+        pairs: int = 1,
+        chunk_size: int = 10_000,
+        micro_batch_size: int | None = None,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        self.seed = torch.initial_seed() if seed is None else seed
+        check_count("batch_size", batch_size)
+        check_count("seed", self.seed, least=0)
+        check_count("pairs", pairs)
+        check_count("chunk_size", chunk_size)
+        check_count("num_workers", num_workers, least=0)
+        if micro_batch_size is not None:
+            check_count("micro_batch_size", micro_batch_size)
+        self.batch_size = batch_size
+        self.pairs = pairs
+        self.chunk_size = chunk_size
+        self.micro_batch_size = micro_batch_size
+        self.num_workers = num_workers
+        self.processes = Processes()
+        self.batches = 2  # in each pair; the method says how many it needs
+        self._seed_was_given = seed is not None
+        self._fingerprint: str | None = None
+        self._sampling: Sampling | None = None
+        self._block: tuple[tuple[int, ...], Block] | None = None
+
+    @property
+    def size(self) -> int:
+        """n, the number of components."""
+        if self.tensors is None:
+            raise NotImplementedError("Set `tensors`, or override `size` and `take`.")
+        return len(self.tensors[0])
+
+    def take(self, indices: Indices, step: int | None = None) -> Any:
+        """Collate these components, for that step or (with None) for a full pass."""
+        assert self.tensors is not None
+        rows = torch.from_numpy(indices)
+        return [tensor.index_select(0, rows) for tensor in self.tensors]
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether `take` only indexes tensors, and so runs none of a user's code."""
+        return self.tensors is not None
+
+    @property
+    def total_batch_size(self) -> int:
+        return self.batch_size * self.processes.count
+
+    @property
+    def sampling(self) -> Sampling:
+        if self._sampling is None:
+            sampling = Sampling(self.size, self.pairs)
+            if (self.pairs > 1 or sampling.weighted) and self.total_batch_size > 1:
+                raise InputError(
+                    "τ-minibatches and importance sampling draw pairs of single components. "
+                    "Use them with batch_size 1, on one process."
+                )
+            self._sampling = sampling
+        return self._sampling
+
+    def block(self, number: int) -> Block:
+        """The draws of `BLOCK` steps, for all processes together."""
+        key = (self.seed, number, self.batches, self.total_batch_size)
+        if self._block is None or self._block[0] != key:
+            self._block = key, self.sampling.block(*key)
+        return self._block[1]
+
+    def draw(self, step: int) -> Draw:
+        number, k = divmod(step, BLOCK)
+        block = self.block(number)
+        indices = self.own_part(block.indices[k]).flatten()
+        seed = (int(block.seeds[k]) + self.processes.rank) % 2**32
+        with self.loading(seed):
+            joined = Batch(self.take(indices, step), len(indices), seed)
+        weights = None if block.weights is None else torch.from_numpy(block.weights[k])
+        return Draw(joined, self.batch_size, self.pairs, weights, step, block.coins[k].tolist())
+
+    def own_part(self, batches: Indices) -> Indices:
+        """This process's share of each batch along the last axis."""
+        start = self.processes.rank * self.batch_size
+        return batches[..., start : start + self.batch_size]
+
+    def chunks(self, subset: Indices | None = None) -> Iterator[Batch]:
+        """This process's share of all components, or of `subset`."""
+        share = self.processes.share(self.size if subset is None else len(subset))
+        for start in share[:: self.chunk_size]:
+            stop = min(start + self.chunk_size, share.stop)
+            seed = (self.seed * 1_000_003 + start) % 2**32
+            with self.loading(seed):
+                data = self.take(np.arange(start, stop) if subset is None else subset[start:stop])
+            yield Batch(data, stop - start, seed)
+
+    def trial_batch(self) -> Batch:
+        """A batch to try the game on, which uses up no draw."""
+        size = min(self.batch_size, self.micro_batch_size or self.batch_size)
+        with self.loading(0):
+            return Batch(self.take(np.arange(size) % self.size), size, 0)
+
+    def loading(self, seed: int) -> AbstractContextManager[None]:
+        # A Dataset's random augmentations must not depend on which worker runs them.
+        return nullcontext() if self.in_memory else seeded(seed ^ 0x5BD1E995)
+
+    def fingerprint(self) -> str:
+        """Tells this data from other data, from its size and components spread through it."""
+        digest = hashlib.sha256(str(self.size).encode())
+        count = 64 if self.tensors is None else 1024
+        with self.loading(derive_seed(0, "fingerprint")):
+            probe = self.take(np.linspace(0, self.size - 1, min(count, self.size), dtype=np.int64))
+        for column in columns(probe):
+            # Half precision, since generated data can differ in its last bits between machines.
+            is_tensor = isinstance(column, Tensor)
+            digest.update(column.cpu().half().numpy().tobytes() if is_tensor else b"text")
+        return digest.hexdigest()[:16]
+
+    def train_dataloader(self) -> DataLoader[Draw]:
+        trainer = self.trainer
+        return draw_loader(
+            self.draw, lambda: trainer.global_step if trainer else 0, self.num_workers
+        )
+
+    def val_dataloader(self) -> Any:
+        # Monitors make their own pass over the data: one empty item is enough to call them.
+        return [0]
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        return batch  # the method moves a draw, at a fraction of the cost of Lightning's search
+
+    def state_dict(self) -> dict[str, Any]:
+        if self._fingerprint is None:
+            self._fingerprint = self.fingerprint()
+        return {"seed": self.seed, "size": self.size, "fingerprint": self._fingerprint}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        seed = state_dict["seed"]
+        if not self._seed_was_given:
+            self.seed = seed
+        own = self.state_dict()
+        for key in ("seed", "size", "fingerprint"):
+            if own[key] != state_dict[key]:
+                raise InputError(
+                    f"The checkpoint was trained on other data: its {key} is {state_dict[key]}, "
+                    f"and this data's is {own[key]}. Give the same data with seed {seed}, or "
+                    "start a new run from its weights."
+                )
+
+
+class FiniteSumDataModule(GameDataModule):
+    """Any map-style Dataset as a finite sum: item k is component k.
+
+    Args:
+        dataset: Its items are collated as a DataLoader would, and given to `Game.losses`.
+        batch_size: Components in each of the batches i and j, for each process.
+        seed: Fixes every draw. By default, the seed that torch was given.
+        chunk_size: Components in memory at once during a full pass.
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        batch_size: int = 1,
+        seed: int | None = None,
+        chunk_size: int = 1024,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(batch_size=batch_size, seed=seed, chunk_size=chunk_size, **kwargs)
+        self.dataset: Any = dataset
+        indexed = hasattr(dataset, "__getitem__") and not isinstance(dataset, IterableDataset)
+        if not (indexed and hasattr(dataset, "__len__")):
+            raise InputError(
+                f"A finite sum needs a Dataset with __len__ and __getitem__, which "
+                f"{type(dataset).__name__} is not. GANDataModule accepts streams."
+            )
+        if self.size == 0:
+            raise InputError("The dataset is empty. A game needs at least one component.")
+        if type(dataset) is TensorDataset:
+            self.tensors = tuple(tensor.detach() for tensor in dataset.tensors)
+
+    @property
+    def size(self) -> int:
+        return len(self.dataset)
+
+    def take(self, indices: Indices, step: int | None = None) -> Any:
+        if self.tensors is not None:
+            return super().take(indices)
+        return default_collate([self.dataset[index] for index in indices.tolist()])

@@ -1,0 +1,1 @@
+"""Games: players and their losses. A game knows no method."""

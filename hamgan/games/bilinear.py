@@ -1,0 +1,124 @@
+"""The bilinear and sufficiently bilinear games of Loizou et al. (2020)."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from hamgan.data.bilinear import BilinearDataModule
+from hamgan.data.module import GameDataModule
+from hamgan.errors import InputError, check_positive
+from hamgan.games.base import Game
+from hamgan.randomness import stream
+
+
+class Bilinear(Game):
+    """min over x1, max over x2, of the mean of x1ᵀA_i x2 + b_iᵀx1 + c_iᵀx2.
+
+    The players take their sizes from a `BilinearDataModule`.
+
+    Args:
+        start: x0, as x1 followed by x2. By default its entries are from N(0, 1/d).
+    """
+
+    x1: nn.Parameter
+    x2: nn.Parameter
+
+    def __init__(self, start: list[float] | None = None) -> None:
+        super().__init__()
+        self.start = start
+
+    def players(self) -> Sequence[list[nn.Parameter]]:
+        return [self.x1], [self.x2]
+
+    def losses(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        g = self.value(*(part.mean(0) for part in batch))  # g is linear in the components
+        return g, -g
+
+    def value(self, A: Tensor, b: Tensor, c: Tensor) -> Tensor:
+        return self.x1 @ (_times(A, self.x2) + b) + c @ self.x2
+
+    def start_deviation(self, dim: int) -> float:
+        return dim**-0.5
+
+    def adapt(self, data: GameDataModule) -> None:
+        if not isinstance(data, BilinearDataModule):
+            raise InputError(
+                f"{type(self).__name__} needs a BilinearDataModule, not a {type(data).__name__}."
+            )
+        self._means = [part.mean(0) for part in data.tensors]
+        self._inverse: Tensor | None = None
+        sizes = [len(mean) for mean in self._means[1:]]
+        if hasattr(self, "x1"):
+            return
+        if self.start is None:
+            rng = stream(data.seed, "start")
+            x0 = [torch.from_numpy(rng.normal(0, self.start_deviation(d), d)) for d in sizes]
+        else:
+            start = torch.as_tensor(self.start, dtype=torch.float64)
+            if start.shape != (sum(sizes),):
+                raise InputError(
+                    f"start must hold {sizes[0]} + {sizes[1]} numbers to fit the data; "
+                    f"it has the shape {tuple(start.shape)}."
+                )
+            x0 = [part.clone() for part in start.split(sizes)]
+        self.x1, self.x2 = map(nn.Parameter, x0)
+
+    def solution(self) -> Tensor | None:
+        """Project x onto the solutions of A x2 + b = 0 and Aᵀx1 + c = 0."""
+        A, b, c = self._means
+        if self._inverse is None:
+            self._inverse = self._pseudo_inverse(A, b, c)
+        x1, x2 = self.x1.to(A), self.x2.to(A)
+        x1 = x1 - _times(self._inverse.t(), _times(A.t(), x1) + c)
+        x2 = x2 - _times(self._inverse, _times(A, x2) + b)
+        return torch.cat([x1, x2])
+
+    @staticmethod
+    def _pseudo_inverse(A: Tensor, b: Tensor, c: Tensor) -> Tensor:
+        inverse = torch.where(A == 0, 0, 1 / A) if A.ndim == 1 else torch.linalg.pinv(A)
+        reachable = _times(A, _times(inverse, b)), _times(A.t(), _times(inverse.t(), c))
+        if not torch.allclose(torch.cat(reachable), torch.cat([b, c]), atol=1e-8):
+            warnings.warn(
+                "This game has no equilibrium: the mean of b or c is outside the range of the "
+                "mean of A. H cannot reach 0, and distances are to its nearest minimiser.",
+                stacklevel=1,
+            )
+        return inverse
+
+
+class SufficientlyBilinear(Bilinear):
+    """The game F(x1) + δ·x1ᵀA_i x2 + b_iᵀx1 + c_iᵀx2 − F(x2), with F neither convex nor concave.
+
+    Args:
+        delta: δ, the strength of the coupling.
+        start: x0, as x1 followed by x2. By default its entries are from N(0, 8²).
+    """
+
+    def __init__(self, delta: float = 7.0, start: list[float] | None = None) -> None:
+        super().__init__(start)
+        check_positive("delta", delta)
+        self.delta = delta
+
+    def value(self, A: Tensor, b: Tensor, c: Tensor) -> Tensor:
+        return _F(self.x1) + super().value(self.delta * A, b, c) - _F(self.x2)
+
+    def start_deviation(self, dim: int) -> float:
+        return 8.0
+
+    def solution(self) -> Tensor | None:
+        _, b, c = self._means
+        return None if b.any() or c.any() else torch.cat([b, c])  # F'(0) = 0, so then x* = 0
+
+
+def _times(A: Tensor, v: Tensor) -> Tensor:
+    """A v, where a vector stands for a diagonal matrix."""
+    return A * v if A.ndim == 1 else A @ v
+
+
+def _F(x: Tensor) -> Tensor:
+    cos = torch.cos(x)
+    right = torch.where(x <= math.pi / 2, -3 * cos, 2 * x - cos - math.pi)
+    return torch.where(x <= -math.pi / 2, -3 * (x + math.pi / 2), right).mean()

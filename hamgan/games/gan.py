@@ -1,0 +1,151 @@
+"""A GAN of any two modules."""
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from hamgan.data.gan import GANDataModule
+from hamgan.data.module import GameDataModule
+from hamgan.data.spec import DataSpec
+from hamgan.errors import InputError, check_choice, check_positive
+from hamgan.games.base import Game
+from hamgan.games.losses import LOSSES
+from hamgan.games.penalties import gradient_norm_penalty, wgan_gp
+from hamgan.networks import SizedNetwork
+from hamgan.randomness import derive_seed, seeded
+
+LossName = Literal[
+    "saturating", "nonsaturating", "wasserstein", "hinge", "least_squares", "relativistic"
+]
+
+
+class GAN(Game):
+    """A generator against a discriminator: any two modules.
+
+    Args:
+        generator: G(latents) gives samples; G(latents, labels) for conditional data.
+        discriminator: D(samples) gives one logit for each; D(samples, labels) likewise.
+        loss: A name, or a function from the real and the fake logits to the generator's loss and
+            the discriminator's.
+        r1: The weight of ½‖∇D‖² on real samples, in the discriminator's loss.
+        r2: The same on generated samples.
+        gradient_penalty: The weight of WGAN-GP's (‖∇D‖ − 1)², between the two.
+        ema_decay: Keep a moving average of the generator, such as 0.999, and sample from that.
+    """
+
+    player_names = ("generator", "discriminator")
+
+    def __init__(
+        self,
+        generator: nn.Module,
+        discriminator: nn.Module,
+        loss: LossName | Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] = "nonsaturating",
+        r1: float = 0.0,
+        r2: float = 0.0,
+        gradient_penalty: float = 0.0,
+        ema_decay: float | None = None,
+    ) -> None:
+        super().__init__()
+        for name, network in ("generator", generator), ("discriminator", discriminator):
+            if not isinstance(network, nn.Module):
+                raise InputError(f"{name} must be an nn.Module; got {network!r}.")
+        if not callable(loss):
+            check_choice("loss", loss, LOSSES)
+        for name, weight in ("r1", r1), ("r2", r2), ("gradient_penalty", gradient_penalty):
+            check_positive(name, weight, or_zero=True)
+        if ema_decay is not None and not 0 < ema_decay < 1:
+            raise InputError(f"ema_decay must be in (0, 1), such as 0.999; got {ema_decay!r}.")
+        self.generator = generator
+        self.discriminator = discriminator
+        self.loss = loss
+        self.r1, self.r2, self.gradient_penalty = r1, r2, gradient_penalty
+        self.ema_decay = ema_decay
+        self.average: nn.Module | None = None
+
+    def players(self) -> Sequence[Iterable[nn.Parameter]]:
+        return self.generator.parameters(), self.discriminator.parameters()
+
+    def losses(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        real, latents, *labels = batch
+        fake = self.generator(latents, *labels)
+        real = _shaped_like(fake, real)
+        if self.r1:
+            real = real.detach().requires_grad_()
+        real_logits, fake_logits = self._logits(real, labels), self._logits(fake, labels)
+        loss = self.loss if callable(self.loss) else LOSSES[self.loss]
+        generator_loss, discriminator_loss = loss(real_logits, fake_logits)
+        penalties = []
+        if self.r1:
+            penalties.append(self.r1 * gradient_norm_penalty(real_logits, real))
+        if self.r2:
+            penalties.append(self.r2 * gradient_norm_penalty(fake_logits, fake))
+        if self.gradient_penalty:
+            penalty = wgan_gp(lambda mixed: self._logits(mixed, labels), real, fake)
+            penalties.append(self.gradient_penalty * penalty)
+        return generator_loss, sum(penalties, start=discriminator_loss)
+
+    def adapt(self, data: GameDataModule) -> None:
+        if not isinstance(data, GANDataModule):
+            raise InputError(
+                f"GAN needs a GANDataModule, not a {type(data).__name__}. "
+                "Give your data to one as its source."
+            )
+        self.build(data.spec, data.latent_dim, data.seed)
+
+    def build(self, spec: DataSpec, latent_dim: int, seed: int = 0) -> None:
+        """Size the shipped networks, and start the moving average."""
+        self.spec, self.latent_dim = spec, latent_dim
+        with seeded(derive_seed(seed, "networks")):
+            for network in self.generator, self.discriminator:
+                if isinstance(network, SizedNetwork) and not network.built:
+                    network.build(spec, latent_dim)
+        if self.ema_decay is not None and self.average is None:
+            self.average = copy.deepcopy(self.generator).requires_grad_(False)
+
+    @torch.no_grad()
+    def after_step(self) -> None:
+        if self.average is None or self.ema_decay is None:
+            return
+        # A young average forgets faster, or it would hold the initial weights for thousands of steps.
+        decay = min(self.ema_decay, self.global_step / (self.global_step + 9))
+        for mean, new in zip(self.average.parameters(), self.generator.parameters(), strict=True):
+            mean.lerp_(new, 1 - decay)
+        for kept, buffer in zip(self.average.buffers(), self.generator.buffers(), strict=True):
+            kept.copy_(buffer)
+
+    @torch.no_grad()
+    def generate(self, latents: Tensor, labels: Tensor | None = None) -> Tensor:
+        """Samples as training sees them: from the moving average if there is one, in eval mode."""
+        network = self.generator if self.average is None else self.average
+        like = next(network.parameters())
+        inputs = [latents.to(like)] + ([] if labels is None else [labels.to(like.device)])
+        modes = {module: module.training for module in network.modules()}
+        try:
+            return network.eval()(*inputs).reshape(len(latents), *self.spec.shape)
+        finally:
+            for module, training in modes.items():
+                module.training = training
+
+    def _logits(self, samples: Tensor, labels: list[Tensor]) -> Tensor:
+        logits = self.discriminator(samples, *labels)
+        if logits.shape[:1] != samples.shape[:1] or logits.numel() != len(samples):
+            raise InputError(
+                f"The discriminator must give one logit for each of {len(samples)} samples, but "
+                f"gave the shape {tuple(logits.shape)}. End it in a layer with one output."
+            )
+        return logits.flatten()
+
+
+def _shaped_like(fake: Tensor, real: Tensor) -> Tensor:
+    """The real samples, flattened for a generator whose samples are flat."""
+    if fake.shape == real.shape:
+        return real
+    if fake.shape == (len(real), real[0].numel()):
+        return real.reshape(fake.shape)
+    raise InputError(
+        f"The generator gives samples of the shape {tuple(fake.shape[1:])}, but the data's is "
+        f"{tuple(real.shape[1:])}. Change the generator's last layer to fit."
+    )

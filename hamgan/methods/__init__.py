@@ -1,0 +1,1 @@
+"""Methods: Callbacks that move a game's parameters. A method knows no game."""

@@ -1,0 +1,95 @@
+"""Consensus optimisation, plain and variance-reduced."""
+
+from typing import Any
+
+from torch import Tensor
+
+from hamgan.data.draw import Draw
+from hamgan.errors import check_choice, check_positive
+from hamgan.field import Field
+from hamgan.methods.base import Method, SnapshotMethod
+from hamgan.methods.estimators import ESTIMATORS, Estimator, unbiased
+from hamgan.methods.rule import Event, State
+
+
+class Consensus(Method):
+    """Consensus optimisation, descent-ascent that also descends H: d = ξ_{i∪j} + λ·∇H.
+
+    ξ steers towards stable equilibria, and ∇H damps the rotation. The method for neural GANs.
+    Mescheder, Nowozin and Geiger, "The Numerics of GANs", 2017.
+
+    Args:
+        weight: λ.
+        estimator: Of ∇H, as for SHGD.
+    """
+
+    any_sampling = True
+
+    def __init__(
+        self,
+        lr: float | list[float] = 0.01,
+        weight: float = 10.0,
+        estimator: Estimator = "biased",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(lr=lr, **kwargs)
+        check_positive("weight", weight, or_zero=True)
+        check_choice("estimator", estimator, ESTIMATORS)
+        self.weight = weight
+        self.estimator = estimator
+
+    def direction(
+        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
+    ) -> tuple[Tensor, State]:
+        def estimate(pair: Draw) -> Tensor:
+            xi, gradient = ESTIMATORS[self.estimator](field, x, pair)
+            return xi + self.weight * gradient
+
+        return draw.mean(estimate), state
+
+
+class VRConsensus(SnapshotMethod):
+    """Variance-reduced consensus: d = c_ij(x) − c_ij(w) + c(w), for c = ξ + λ·∇H.
+
+    It converges linearly like L-SVRHG, and ξ carries it past the stationary points of H where
+    L-SVRHG stalls. It joins Mescheder et al. (2017) to Loizou et al. (2020).
+
+    Args:
+        weight: λ.
+    """
+
+    any_sampling = True
+
+    def __init__(
+        self,
+        lr: float | list[float] = 0.01,
+        weight: float = 0.3,
+        p: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(lr=lr, p=p, **kwargs)
+        check_positive("weight", weight, or_zero=True)
+        self.weight = weight
+
+    def start(self, field: Field, x: Tensor) -> State:
+        return {"w": x, "consensus": self._consensus(*field.full_gradient(x))}
+
+    def direction(
+        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
+    ) -> tuple[Tensor, State]:
+        def difference(pair: Draw) -> Tensor:
+            at_x, at_w = unbiased(field, x, pair), unbiased(field, state["w"], pair)
+            return self._consensus(*at_x) - self._consensus(*at_w)
+
+        return draw.mean(difference) + state["consensus"], state
+
+    def events(self) -> list[Event]:
+        return [Event(self.refresh_is_due, self.refresh)]
+
+    def refresh(
+        self, field: Field, before: Tensor, x: Tensor, state: State
+    ) -> tuple[Tensor, State]:
+        return x, self.start(field, before)
+
+    def _consensus(self, xi: Tensor, gradient: Tensor) -> Tensor:
+        return xi + self.weight * gradient

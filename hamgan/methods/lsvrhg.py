@@ -1,0 +1,71 @@
+"""The loopless stochastic variance-reduced Hamiltonian gradient method."""
+
+from typing import Any
+
+from torch import Tensor
+
+from hamgan.data.draw import Draw
+from hamgan.errors import check_count
+from hamgan.field import Field
+from hamgan.methods.base import SnapshotMethod
+from hamgan.methods.estimators import unbiased
+from hamgan.methods.rule import Event, State
+
+
+class LSVRHG(SnapshotMethod):
+    """Variance-reduced Hamiltonian descent: d = ∇H_ij(x) − ∇H_ij(w) + ∇H(w).
+
+    It converges linearly on bilinear games. A refresh sets w to the iterate that the step began at.
+    Loizou et al., "Stochastic Hamiltonian Gradient Methods for Smooth Games", 2020, Algorithms 2, 3.
+
+    Args:
+        restart_every: After each round of this many steps, set x and w to one of the round's
+            iterates, chosen uniformly.
+    """
+
+    any_sampling = True
+
+    def __init__(
+        self,
+        lr: float | list[float] = 0.01,
+        p: float | None = None,
+        restart_every: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(lr=lr, p=p, **kwargs)
+        if restart_every is not None:
+            check_count("restart_every", restart_every)
+        self.restart_every = restart_every
+
+    def start(self, field: Field, x: Tensor) -> State:
+        state = {"w": x, "gradient": field.full_gradient(x)[1]}
+        return state if self.restart_every is None else state | {"chosen": x}
+
+    def direction(
+        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
+    ) -> tuple[Tensor, State]:
+        def difference(pair: Draw) -> Tensor:
+            return unbiased(field, x, pair)[1] - unbiased(field, state["w"], pair)[1]
+
+        return draw.mean(difference) + state["gradient"], state
+
+    def events(self) -> list[Event]:
+        events = [Event(self.refresh_is_due, self.refresh)]
+        if (length := self.restart_every) is not None:
+            # The m-th iterate replaces the chosen one with probability 1/m: a uniform choice.
+            events.append(Event(lambda k, coins: coins[1] * (k % length + 2) < 1, self.choose))
+            events.append(Event(lambda k, coins: (k + 1) % length == 0, self.restart))
+        return events
+
+    def refresh(
+        self, field: Field, before: Tensor, x: Tensor, state: State
+    ) -> tuple[Tensor, State]:
+        return x, state | {"w": before, "gradient": field.full_gradient(before)[1]}
+
+    def choose(self, field: Field, before: Tensor, x: Tensor, state: State) -> tuple[Tensor, State]:
+        return x, state | {"chosen": x}
+
+    def restart(
+        self, field: Field, before: Tensor, x: Tensor, state: State
+    ) -> tuple[Tensor, State]:
+        return state["chosen"], self.start(field, state["chosen"])

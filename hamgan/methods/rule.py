@@ -1,0 +1,86 @@
+"""A method's rule with what every method may add to it: clipping, and the choice of output."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hamgan.data.draw import Draw
+from hamgan.field import Field
+
+if TYPE_CHECKING:
+    from hamgan.methods.base import Method
+
+_OUTPUT_COIN = 3
+
+State = dict[str, Tensor]
+
+
+class Event(NamedTuple):
+    """Something rare that follows a step, such as a refresh.
+
+    Attributes:
+        when: (step, coins) → whether it happens. It is also given arrays, so combine conditions
+            with & and |. Steps count from 0. coins[0] to coins[2] are uniform on [0, 1).
+        action: (field, x before the step, x after it, state) → (x, state).
+    """
+
+    when: Callable[[Any, Any], Any]
+    action: Callable[[Field, Tensor, Tensor, State], tuple[Tensor, State]]
+
+
+class Rule:
+    """Pure, like the method's own functions. Both `fit` and `compare` step through it."""
+
+    def __init__(self, method: "Method") -> None:
+        self.method = method
+        self.events = list(method.events())
+        if method.output == "random":
+            # The m-th iterate replaces the output with probability 1/m: a uniform choice, whenever
+            # the run ends.
+            self.events.append(Event(lambda k, coins: coins[_OUTPUT_COIN] * (k + 2) < 1, _choose))
+
+    def start(self, field: Field, x: Tensor) -> State:
+        state = self.method.start(field, x)
+        if self.method.output == "random":
+            return state | {"output/chosen": x}
+        if self.method.output == "average":
+            return state | {"output/mean": torch.zeros_like(x), "output/count": x.new_zeros(())}
+        return state
+
+    def direction(
+        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
+    ) -> tuple[Tensor, State]:
+        d, changed = self.method.direction(field, x, state, draw, lr)
+        return self.clipped(d), self.counting(x, state | changed)
+
+    def clipped(self, d: Tensor) -> Tensor:
+        longest = self.method.clip_norm
+        return d if longest is None else d * (longest / d.norm().clamp(min=longest))
+
+    def counting(self, x: Tensor, state: State) -> State:
+        """The state with x added to the average, if one is kept."""
+        if self.method.output != "average":
+            return state
+        count = state["output/count"] + 1
+        mean = state["output/mean"] + (x - state["output/mean"]) / count
+        return state | {"output/mean": mean, "output/count": count}
+
+    def follow(
+        self, event: Event, field: Field, before: Tensor, x: Tensor, state: State
+    ) -> tuple[Tensor, State]:
+        x, changed = event.action(field, before, x, state)
+        return x, state | changed
+
+    def output(self, x: Tensor, state: State | None) -> Tensor:
+        """The run's result, were it to end at x."""
+        if state is None or self.method.output == "last":
+            return x
+        if self.method.output == "random":
+            return state["output/chosen"]
+        return self.counting(x, state)["output/mean"]
+
+
+def _choose(field: Field, before: Tensor, x: Tensor, state: State) -> tuple[Tensor, State]:
+    return x, {"output/chosen": x}

@@ -1,0 +1,37 @@
+"""The paper's decreasing step size."""
+
+from typing import Any
+
+import numpy as np
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from hamgan.errors import check_count, check_positive
+
+
+class DecreasingLR(LRScheduler):
+    """γ for k ≤ k0, then (2k + 1)/((k + 1)²·μ).
+
+    Args:
+        switch_step: k0.
+        mu: μ. By default 2/(γ·k0), which makes the switch continuous. A smaller one makes the
+            step size jump up.
+    """
+
+    def __init__(
+        self, optimizer: Optimizer, switch_step: int = 10_000, mu: float | None = None
+    ) -> None:
+        check_count("switch_step", switch_step)
+        if mu is not None:
+            check_positive("mu", mu)
+        self.switch_step = switch_step
+        self.mu = mu
+        super().__init__(optimizer)
+
+    def at(self, k: Any, lr: float) -> Any:
+        """The step size at step k, or at an array of steps."""
+        mu = 2 / (lr * self.switch_step) if self.mu is None else self.mu
+        return np.where(k <= self.switch_step, lr, (2 * k + 1) / ((k + 1.0) ** 2 * mu))
+
+    def get_lr(self) -> list[Any]:
+        return [float(self.at(self.last_epoch, float(lr))) for lr in self.base_lrs]

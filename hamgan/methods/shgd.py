@@ -1,0 +1,52 @@
+"""Hamiltonian gradient descent, exact and stochastic."""
+
+from typing import Any
+
+from torch import Tensor
+
+from hamgan.data.draw import Draw
+from hamgan.errors import check_choice
+from hamgan.field import Field
+from hamgan.methods.base import Method
+from hamgan.methods.estimators import ESTIMATORS, Estimator
+from hamgan.methods.rule import State
+
+
+class HGD(Method):
+    """Hamiltonian gradient descent over the whole data set: d = ∇H.
+
+    Abernethy, Lai and Wibisono, "Last-iterate convergence rates for min-max optimization", 2019.
+    """
+
+    batches = 1
+    full_pass = True
+
+    def direction(
+        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
+    ) -> tuple[Tensor, State]:
+        return field.full_gradient(x)[1], state
+
+
+class SHGD(Method):
+    """Stochastic Hamiltonian gradient descent: d = ∇H_ij = ½(J_iᵀξ_j + J_jᵀξ_i).
+
+    A constant step reaches a neighbourhood of the solution, and `DecreasingLR` the solution.
+    Loizou et al., "Stochastic Hamiltonian Gradient Methods for Smooth Games", 2020, Algorithm 1.
+
+    Args:
+        estimator: "biased" uses d = ∇½‖ξ_{i∪j}‖² instead.
+    """
+
+    any_sampling = True
+
+    def __init__(
+        self, lr: float | list[float] = 0.01, estimator: Estimator = "unbiased", **kwargs: Any
+    ) -> None:
+        super().__init__(lr=lr, **kwargs)
+        check_choice("estimator", estimator, ESTIMATORS)
+        self.estimator = estimator
+
+    def direction(
+        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
+    ) -> tuple[Tensor, State]:
+        return draw.mean(lambda pair: ESTIMATORS[self.estimator](field, x, pair)[1]), state

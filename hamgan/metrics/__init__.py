@@ -1,0 +1,22 @@
+"""torchmetrics metrics. Each is a thin class around a plain function."""
+
+from hamgan.metrics.columns import ColumnErrors
+from hamgan.metrics.distances import GeneratorDistance, SquaredDistance
+from hamgan.metrics.frechet import FrechetDistance
+from hamgan.metrics.hamiltonian import Hamiltonian
+from hamgan.metrics.inception import InceptionFeatures
+from hamgan.metrics.modes import ModeCoverage
+from hamgan.metrics.precision_recall import PrecisionRecall
+from hamgan.metrics.sliced_wasserstein import SlicedWasserstein
+
+__all__ = [
+    "ColumnErrors",
+    "FrechetDistance",
+    "GeneratorDistance",
+    "Hamiltonian",
+    "InceptionFeatures",
+    "ModeCoverage",
+    "PrecisionRecall",
+    "SlicedWasserstein",
+    "SquaredDistance",
+]

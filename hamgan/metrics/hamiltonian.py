@@ -1,0 +1,17 @@
+"""H = ½‖ξ‖², exactly or as an unbiased estimate."""
+
+from torch import Tensor
+
+from hamgan.metrics.latest import Latest
+
+
+class Hamiltonian(Latest):
+    """½‖ξ‖² from `update(xi)`, or ½⟨ξ_A, ξ_B⟩ from `update(xi_a, xi_b)`.
+
+    The second is unbiased for H where A and B are independent samples; ½‖ξ_A‖² is too large.
+    """
+
+    higher_is_better = False
+
+    def measure(self, *inputs: Tensor) -> Tensor:
+        return inputs[0].double() @ inputs[-1].double() / 2

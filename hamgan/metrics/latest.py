@@ -1,0 +1,32 @@
+"""The base of the metrics that describe one point, and so accumulate nothing."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+
+class Latest(Metric):
+    """The last value given, in float64. Every process holds the same, so none is exchanged."""
+
+    full_state_update = False
+    value: Tensor
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(sync_on_compute=False, **kwargs)
+        self.add_state("value", torch.tensor(torch.nan, dtype=torch.float64))
+
+    def measure(self, *inputs: Any) -> Tensor | float:
+        (value,) = inputs
+        return value
+
+    def update(self, *inputs: Any) -> None:
+        self.value = torch.as_tensor(self.measure(*inputs), dtype=torch.float64).detach()
+
+    def compute(self) -> Tensor:
+        return self.value
+
+    def of(self, *inputs: Any) -> Tensor:
+        self.update(*inputs)
+        return self.compute()

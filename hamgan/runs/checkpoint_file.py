@@ -1,0 +1,55 @@
+"""Reads and writes checkpoint files."""
+
+import io
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins import TorchCheckpointIO
+
+from hamgan.errors import InputError
+from hamgan.formats import own_part
+from hamgan.runs.files import WriteError, replacing
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    """Only ever with `weights_only`, which runs no code from the file."""
+    if not Path(path).is_file():
+        raise InputError(
+            f"There is no checkpoint file {path}. Give a local path, such as "
+            "RUN/checkpoints/last.ckpt."
+        )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # a damaged file can fail in any way
+        raise InputError(
+            f"{path} cannot be read: it is cut short, or damaged, or holds more than tensors and "
+            f"plain values ({type(error).__name__}). Give a checkpoint that hamgan wrote."
+        ) from error
+    own_part(checkpoint, str(path))
+    return checkpoint
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Lightning's own goes through the temp folder, and swallows a PermissionError."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        content = io.BytesIO()  # torch.save would report a full disk as a bare RuntimeError
+        torch.save(checkpoint, content)
+        content.seek(0)
+        if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(content):
+            raise WriteError(
+                f"The checkpoint would hold {', '.join(unsafe)}, so it could not be loaded again. "
+                "Keep only tensors, numbers, strings, lists and dicts in saved state and in "
+                "save_hyperparameters()."
+            )
+        with replacing(Path(path)) as file:
+            file.write(content.getbuffer())
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return read_checkpoint(path)

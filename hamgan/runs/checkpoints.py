@@ -1,0 +1,89 @@
+"""Decides when to save."""
+
+import math
+from pathlib import Path
+from typing import Any, Literal
+
+import lightning as L
+from lightning.pytorch.callbacks import Checkpoint
+
+from hamgan.errors import InputError, check_count
+from hamgan.monitors.base import Monitor
+from hamgan.runs.board import Board
+
+_HIGHER_IS_BETTER = ("quality/modes", "quality/good", "quality/precision", "quality/recall")
+
+
+class Checkpoints(Checkpoint):
+    """Saves checkpoints/last.ckpt at the start, at intervals and at the end.
+
+    Args:
+        every: Steps between saves.
+        best: A metric, such as quality/frechet: also keep best.ckpt, where it was best.
+        mode: Whether "min" or "max" is best. By default, what suits the metric.
+    """
+
+    def __init__(
+        self,
+        every: int = 1000,
+        best: str | None = None,
+        mode: Literal["min", "max"] | None = None,
+    ) -> None:
+        check_count("every", every)
+        self.every = every
+        self.best = best
+        self.sign = -1 if mode == "max" or (mode is None and best in _HIGHER_IS_BETTER) else 1
+        self.best_score = math.inf
+        self.best_step = -1
+
+    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        self._monitors = [c for c in callbacks if isinstance(c, Monitor) and c.interval]
+        logged = [key for monitor in self._monitors for key in monitor.latest]
+        if self.best is not None and self.best not in logged and trainer.global_step == 0:
+            raise InputError(
+                f"checkpoint.best is {self.best}, which this run does not log. "
+                f"Choose one of {', '.join(logged)}."
+            )
+        if not (self._folder(trainer) / "best.ckpt").exists():  # resumed into a new folder
+            self.best_score = math.inf
+        self._save(trainer, last=True)
+
+    def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
+        due = trainer.global_step % self.every == 0
+        if due or self.best is not None:
+            self._save(trainer, last=due)
+
+    def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self._save(trainer, last=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "best": self.best,
+            "sign": self.sign,
+            "score": self.best_score,
+            "step": self.best_step,
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if (state_dict["best"], state_dict["sign"]) == (self.best, self.sign):
+            self.best_score, self.best_step = state_dict["score"], state_dict["step"]
+
+    def _save(self, trainer: L.Trainer, last: bool) -> None:
+        step = trainer.global_step
+        for monitor in self._monitors:
+            if monitor.latest_step == step and self.best in monitor.latest:
+                score = self.sign * monitor.latest[self.best]
+                if score <= self.best_score and score < math.inf:  # false for NaN
+                    self.best_score, self.best_step = score, step
+                    trainer.save_checkpoint(self._folder(trainer) / "best.ckpt", weights_only=False)
+        if last:
+            for logger in trainer.loggers:  # or a kill would leave a gap in the curves
+                if isinstance(logger, Board):
+                    logger.flush()
+            trainer.save_checkpoint(self._folder(trainer) / "last.ckpt", weights_only=False)
+
+    @staticmethod
+    def _folder(trainer: L.Trainer) -> Path:
+        board = next(logger for logger in trainer.loggers if isinstance(logger, Board))
+        return Path(board.log_dir) / "checkpoints"

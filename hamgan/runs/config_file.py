@@ -1,0 +1,141 @@
+"""Finds a YAML config and reads it, as people really save and type one."""
+
+import codecs
+import difflib
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from hamgan import limits
+from hamgan.errors import InputError
+from hamgan.formats import CONFIG_FORMAT, check_format
+from hamgan.shipped import shipped_configs
+
+_SCIENTIFIC = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
+
+
+def find_config(name: str, beside: Path = Path()) -> Path:
+    """A file by its path, or else a shipped config by its name."""
+    path, shipped = beside / Path(name).expanduser(), shipped_configs()
+    if path.exists() and not path.is_dir():
+        return path
+    if name in shipped:
+        return shipped[name]
+    near = difflib.get_close_matches(name, shipped, n=1)
+    hint = f"Did you mean {near[0]}? " if near else ""
+    raise InputError(
+        f"There is no config file {name}, and no shipped config of that name. "
+        f"{hint}`hamgan list` names the shipped ones."
+    )
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(limits.CONFIG_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the config {path}: {error.strerror}.") from error
+    if len(raw) > limits.CONFIG_BYTES:
+        raise InputError(
+            f"{path} is larger than {limits.CONFIG_BYTES // 2**20} MiB, the limit for a config. "
+            "Keep arrays in an .npz file."
+        )
+    config = load_yaml(_decoded(raw, path), str(path))
+    if not isinstance(config, dict):
+        raise InputError(f"{path} must hold `key: value` lines, such as model, data and method.")
+    check_format(f"The config {path}", config.pop("format", CONFIG_FORMAT), CONFIG_FORMAT)
+    return config
+
+
+def load_yaml(text: str, origin: str) -> Any:
+    try:
+        _check_size(text, origin)
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        line = f", line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", None) or str(error).partition("\n")[0]
+        mend = ""
+        if "escape" in problem or "hexadecimal" in problem:
+            mend = " Write a Windows path with / or in single quotes."
+        elif "\\t" in problem:
+            mend = " Indent with spaces, not tabs."
+        raise InputError(f"{origin}{line} is not valid YAML: {problem}.{mend}") from error
+
+
+def number(text: str) -> int | float | str:
+    """1e-3 is a number and 1e4 a whole one, though YAML 1.1 takes both for text."""
+    if not _SCIENTIFIC.match(text):
+        return text
+    value = float(text)
+    return int(value) if value.is_integer() and 1 <= abs(value) < 2**53 else value
+
+
+def _decoded(raw: bytes, path: Path) -> str:
+    utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if utf16 else "utf-8-sig")
+    except UnicodeDecodeError:
+        # Some Windows code page. Which one only matters outside comments.
+        text = raw.decode("latin-1")
+        text = re.sub(r"(?m)(^|\s)#.*$", r"\1", text)
+        if not text.isascii() or "\0" in text:
+            raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.")
+    return text
+
+
+def _check_size(text: str, origin: str) -> None:
+    """Count values and depth as if aliases were expanded, without expanding them."""
+    anchors: dict[str, tuple[float, int]] = {}
+    open_nodes: list[list[Any]] = []  # each: its anchor, the count at its start, its height
+    count: float = 0
+    for event in yaml.parse(text, yaml.SafeLoader):
+        size: float = 1
+        height = 0
+        if isinstance(event, yaml.CollectionStartEvent):
+            open_nodes.append([event.anchor, count, 0])
+            anchors[event.anchor] = float("inf"), 0  # an alias inside it would never end
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, start, inner = open_nodes.pop()
+            size, height = 0, inner + 1
+            anchors[anchor] = count - start, height
+        elif isinstance(event, yaml.AliasEvent):
+            size, height = anchors.get(event.anchor or "", (1, 0))
+        count += size
+        if open_nodes:
+            open_nodes[-1][2] = max(open_nodes[-1][2], height)
+        if count > limits.CONFIG_VALUES or len(open_nodes) + height > limits.CONFIG_DEPTH:
+            raise InputError(
+                f"{origin} has more than {limits.CONFIG_VALUES:,} values or "
+                f"{limits.CONFIG_DEPTH} levels, with its aliases expanded. Simplify it."
+            )
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:  # PyYAML would keep the last one without a word
+                    problem = f"the key {key.value} is given twice; keep one"
+                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def _scalar(loader: yaml.SafeLoader, node: Any) -> Any:
+    return number(node.value) if node.style is None else node.value
+
+
+def _float(loader: yaml.SafeLoader, node: Any) -> Any:
+    scientific = _SCIENTIFIC.match(node.value)
+    return number(node.value) if scientific else loader.construct_yaml_float(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:str", _scalar)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _scalar)  # a folder may be named by a date
+_Loader.add_constructor("tag:yaml.org,2002:float", _float)

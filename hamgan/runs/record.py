@@ -1,0 +1,105 @@
+"""What a run leaves behind: its folder, config, hyperparameters and summary."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import yaml
+
+from hamgan.errors import InputError
+from hamgan.formats import CONFIG_FORMAT, SUMMARY_FORMAT
+from hamgan.monitors.base import Monitor
+from hamgan.runs.board import Board
+from hamgan.runs.files import write_text
+from hamgan.runs.folder import lock, new_folder
+
+_HEADLINE = ("hamiltonian/relative", "distance/generator", "quality/frechet", "quality/modes")
+
+
+class Record(L.Callback):
+    """Opens the run's folder once the game, the data and the method have all been accepted.
+
+    Args:
+        config: The whole config, as plain values.
+        name: Of the folder below `default_root_dir` that holds this config's runs.
+        folder: The folder to go on in, for a resumed run.
+        step: The step that the run starts from.
+    """
+
+    def __init__(
+        self, config: dict[str, Any], name: str, folder: Path | None = None, step: int = 0
+    ) -> None:
+        self.config = config
+        self.name = name
+        self.board = Board()
+        self.folder: Path | None = None
+        self._resumed_in, self._first_step = folder, step
+
+    def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        outcome: Path | InputError | None = None
+        if trainer.is_global_zero:
+            try:
+                outcome = self._resumed_in or new_folder(Path(trainer.default_root_dir) / self.name)
+                self._lock = lock(outcome)
+            except InputError as error:
+                outcome = error
+        outcome = trainer.strategy.broadcast(outcome)
+        if not isinstance(outcome, Path):
+            raise outcome  # type: ignore[misc]
+        self.folder = outcome
+        if trainer.is_global_zero:
+            (self.folder / "summary.json").unlink(missing_ok=True)  # it is no longer true
+            text = yaml.safe_dump({"format": CONFIG_FORMAT} | self.config, sort_keys=False)
+            write_text(self.folder / "config.yaml", text)
+        self.board.open(self.folder, self._first_step, writing=trainer.is_global_zero)
+
+    def on_train_batch_start(self, trainer: L.Trainer, *_: Any) -> None:
+        if trainer.global_step == self._first_step:  # by now the monitors have named their metrics
+            keys = ("seed_everything", "model", "data", "method")
+            settings = flattened({key: self.config[key] for key in keys})
+            headline = {k: v for k, v in latest_metrics(trainer).items() if k in _HEADLINE}
+            if trainer.is_global_zero:
+                self.board.describe(settings, headline)
+            for logger in trainer.loggers:
+                if logger is not self.board:
+                    logger.log_hyperparams(settings)
+
+    def on_save_checkpoint(
+        self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint.setdefault("hamgan", {}).update(
+            config=self.config, config_format=CONFIG_FORMAT, name=self.name
+        )
+
+    def close(self, trainer: L.Trainer, status: str, step: int) -> dict[str, float]:
+        """Write summary.json. JSON has no NaN, so a metric that is not finite is left out."""
+        metrics = {k: v for k, v in latest_metrics(trainer).items() if math.isfinite(v)}
+        if self.folder is not None and trainer.is_global_zero:
+            summary = {"format": SUMMARY_FORMAT, "status": status, "step": step, "metrics": metrics}
+            write_text(self.folder / "summary.json", json.dumps(summary, indent=2) + "\n")
+        return metrics
+
+    def release(self) -> None:
+        if hasattr(self, "_lock"):
+            self._lock.release()
+
+
+def latest_metrics(trainer: L.Trainer) -> dict[str, float]:
+    monitors = [c for c in trainer.callbacks if isinstance(c, Monitor)]  # type: ignore[attr-defined]
+    return {key: value for monitor in monitors for key, value in monitor.latest.items()}
+
+
+def flattened(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Keys as they are typed on the command line: method, method.lr, …"""
+    flat = {}
+    for key, value in config.items():
+        if isinstance(value, dict):
+            inner = prefix if key in ("init_args", "dict_kwargs") else f"{prefix}{key}."
+            flat.update(flattened(value, inner))
+        elif key == "class_path":
+            flat[prefix.removesuffix(".")] = value.rpartition(".")[2]
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat

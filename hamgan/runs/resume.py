@@ -1,0 +1,118 @@
+"""What a checkpoint's own config may be used for, and what may differ from it."""
+
+import inspect
+import sys
+from importlib import import_module
+from typing import Any
+
+import lightning as L
+from lightning.pytorch import accelerators, loggers, plugins, profilers, strategies
+from torch import nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+from torch.utils.data import Dataset
+
+from hamgan.errors import InputError
+from hamgan.formats import CONFIG_FORMAT, check_format
+from hamgan.runs.record import flattened
+
+_KINDS = (
+    nn.Module,
+    Dataset,
+    Optimizer,
+    LRScheduler,
+    L.Callback,
+    L.LightningDataModule,
+    accelerators.Accelerator,
+    loggers.Logger,
+    plugins.environments.ClusterEnvironment,
+    profilers.Profiler,
+    strategies.Strategy,
+)
+#: Settings that leave a run's meaning alone. The data itself is compared by its fingerprint, so
+#: it may move.
+_MAY_CHANGE = {
+    "method.lr",
+    "method.compile",
+    "method.clip_norm",
+    "data.source",
+    "data.arrays",
+    "data.batch_size",
+    "data.num_workers",
+    "data.chunk_size",
+    "data.micro_batch_size",
+}
+
+
+def stored_config(checkpoint: dict[str, Any]) -> dict[str, Any] | None:
+    """The config in a checkpoint, once all that it would build is known to be of a usual kind."""
+    part = checkpoint["hamgan"]
+    if "config" not in part:
+        return None
+    check_format("The checkpoint's config", part.get("config_format"), CONFIG_FORMAT)
+    _check_kinds(part["config"])
+    return part["config"]
+
+
+def check_same_run(stored: dict[str, Any], config: dict[str, Any]) -> None:
+    sections = ("model", "data", "method", "seed_everything")
+    before, now = (flattened({key: each.get(key) for key in sections}) for each in (stored, config))
+    before["trainer.precision"], now["trainer.precision"] = (
+        "64-true" if str(each["trainer"].get("precision")).startswith("64") else "32-true"
+        for each in (stored, config)
+    )
+    # A key that one side lacks belongs to a class that differs, or is newer than the checkpoint.
+    differences = [
+        f"{key} is {now[key]}, but was {before[key]}"
+        for key in before
+        if key in now and now[key] != before[key] and key not in _MAY_CHANGE
+    ]
+    if differences:
+        raise InputError(
+            f"This is not the run that the checkpoint belongs to: {'; '.join(differences[:4])}. "
+            "Resume without these changes, or start a new run from its weights with --weights."
+        )
+
+
+def _check_kinds(value: Any, key: str = "") -> None:
+    if isinstance(value, dict):
+        for inner_key, inner in value.items():
+            _check_kinds(inner, str(inner_key).rpartition(".")[2])
+    elif isinstance(value, list):
+        for inner in value:
+            _check_kinds(inner, key)
+    elif isinstance(value, str) and key in ("class_path", "optimizer", "scheduler", "loss"):
+        if key != "class_path" and "." not in value:
+            return
+        found = _imported(value)
+        is_kind = inspect.isclass(found) and issubclass(found, _KINDS)
+        if not (is_kind or (key != "class_path" and _is_own_function(found, key))):
+            raise InputError(
+                f"The checkpoint names {value}, which is no game, network, method or other part "
+                "of a run. It will not be built. If you trust it, give its config with --config "
+                "and the checkpoint with --weights."
+            )
+
+
+def _is_own_function(found: Any, key: str) -> bool:
+    if not inspect.isfunction(found) or _is_standard(found.__module__):
+        return False
+    parameters = inspect.signature(found).parameters.values()
+    return sum(p.default is p.empty for p in parameters) == (2 if key == "loss" else 1)
+
+
+def _is_standard(module: str) -> bool:
+    return module.partition(".")[0] in sys.stdlib_module_names
+
+
+def _imported(path: str) -> Any:
+    module, _, name = path.rpartition(".")
+    if not module or _is_standard(module) or "__main__" in module:  # importing can run a program
+        return None
+    try:
+        return getattr(import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"The checkpoint needs {path}, which cannot be imported ({error}). "
+            "Run from the folder that holds its file."
+        ) from error

@@ -1,0 +1,45 @@
+"""Stops a run at the end of a step when it is sent SIGTERM or Ctrl-C."""
+
+import signal
+import threading
+from typing import Any
+
+import lightning as L
+import torch
+import torch.distributed as dist
+
+
+class StopOnSignal(L.Callback):
+    """Left to Lightning, SIGTERM saves nothing and exits with 0, and Ctrl-C lands mid-step.
+
+    Attributes:
+        received: The signal that stopped the run, or 0. All processes agree on it.
+    """
+
+    def __init__(self) -> None:
+        self.received = 0
+        self._pending = 0
+        self._earlier: dict[int, Any] = {}
+
+    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if threading.current_thread() is threading.main_thread():
+            for number in signal.SIGINT, signal.SIGTERM:
+                self._earlier[number] = signal.signal(number, self._note)
+
+    def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *_: Any) -> None:
+        pending = self._pending
+        if trainer.world_size > 1:
+            anywhere = torch.tensor(pending, device=pl_module.device)
+            dist.all_reduce(anywhere, dist.ReduceOp.MAX)
+            pending = int(anywhere)
+        if pending:
+            self.received = pending
+            trainer.should_stop = True
+            trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = 0
+
+    def restore(self) -> None:
+        for number, handler in self._earlier.items():
+            signal.signal(number, handler)
+
+    def _note(self, number: int, _frame: Any) -> None:
+        self._pending = self._pending or int(number)

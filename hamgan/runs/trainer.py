@@ -1,0 +1,47 @@
+"""The Lightning trainer, as hamgan's commands set it up."""
+
+import logging
+import warnings
+from typing import Any
+
+import lightning as L
+import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+
+from hamgan.attach import check_precision, check_trainer
+from hamgan.errors import InputError
+from hamgan.runs.checkpoint_file import SafeCheckpointIO
+
+TRAINER_DEFAULTS = {
+    "devices": 1,
+    "default_root_dir": "runs",
+    "enable_model_summary": False,
+    "enable_autolog_hparams": False,
+    "num_sanity_val_steps": 0,
+}
+
+
+def new_trainer(options: dict[str, Any]) -> L.Trainer:
+    options = TRAINER_DEFAULTS | options
+    if options.get("accelerator", "auto") == "auto" and not torch.cuda.is_available():
+        options["accelerator"] = "cpu"  # not Apple's MPS, which has no float64
+    plugins = options.get("plugins") or []
+    options["plugins"] = [
+        SafeCheckpointIO(),
+        *(plugins if isinstance(plugins, list) else [plugins]),
+    ]
+    check_precision(options.get("precision") or "32-true")  # before Lightning swaps it for another
+    try:
+        trainer = L.Trainer(**options)
+    except (MisconfigurationException, ValueError, TypeError, ImportError, RuntimeError) as error:
+        raise InputError(f"The trainer cannot be made: {error}") from error
+    check_trainer(trainer)
+    return trainer
+
+
+def quieten_lightning() -> None:
+    """Leave out its banner and tips, and warnings that a user can do nothing about."""
+    for name in "lightning.pytorch", "lightning.fabric":
+        logging.getLogger(name).setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", ".*LeafSpec.*", FutureWarning)
+    warnings.filterwarnings("ignore", "GPU available but not used")

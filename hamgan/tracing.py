@@ -1,0 +1,64 @@
+"""Turns a function that differentiates twice into a flat graph, and compiles such graphs.
+
+torch.compile cannot differentiate twice, but it can compile the trace of a function that did.
+"""
+
+import os
+import shutil
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import lightning as L
+import torch
+from torch import Tensor
+from torch.fx import GraphModule
+from torch.fx.experimental.proxy_tensor import make_fx
+
+
+class NotTraceable(Exception):
+    """The function would not be the same function once traced."""
+
+
+def trace(
+    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], game: L.LightningModule
+) -> GraphModule:
+    trainer, game._trainer = game._trainer, _NoTrainer()  # type: ignore[assignment]
+    try:
+        graph = make_fx(lambda *inputs: tuple(function(*inputs)))(*examples)
+    except RuntimeError as error:
+        if "data-dependent" in str(error) or "value out of a tracing tensor" in str(error):
+            raise NotTraceable("Python code in it reads a tensor's value") from error
+        raise
+    finally:
+        game._trainer = trainer
+    for node in graph.graph.nodes:
+        if torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()):
+            raise NotTraceable(f"it draws random numbers ({node.target})")
+    graph.graph.eliminate_dead_code()
+    graph.recompile()
+    return graph
+
+
+def compile_graph(graph: GraphModule, examples: Sequence[Tensor], **options: Any) -> Any:
+    on_cpu = examples[0].device.type == "cpu"
+    if on_cpu and not has_compiler():
+        raise NotTraceable("there is no C++ compiler. Install g++, or name one in CXX")
+    from torch import _inductor  # slow to import
+
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # torch's deprecations of its own internals
+        return _inductor.compile(graph, list(examples), {"cpp_wrapper": on_cpu} | options)
+
+
+def has_compiler() -> bool:
+    default = {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
+    return shutil.which(os.environ.get("CXX", default)) is not None
+
+
+class _NoTrainer:
+    """Stands in while tracing, where the trainer's step would be frozen into the graph."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise NotTraceable(f"the game's losses read the trainer's {name}")
