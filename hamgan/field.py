@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from hamgan.data.draw import Batch
 from hamgan.data.module import GameDataModule
@@ -64,11 +65,11 @@ class Field:
         other.begin(buffers=buffers)
         return other
 
-    def xi(self, x: Tensor, batch: Batch) -> Tensor:
-        """ξ on a batch: each player's gradient of its own loss."""
+    def xi(self, x: Tensor, batch: Batch, player: int | None = None) -> Tensor:
+        """ξ on a batch: each player's gradient of its own loss. With `player`, 0 for the others."""
         self.cost += batch.size * self.data.processes.count
         parts = self._micro_batches(batch)
-        return self._mean(lambda part: self._xi(x, part, record=True), parts, batch.size)
+        return self._mean(lambda part: self._xi(x, part, True, player), parts, batch.size)
 
     def linearize(self, x: Tensor, batch: Batch) -> tuple[Tensor, Pullback]:
         """ξ on a batch, and the function v ↦ Jᵀv for the same batch."""
@@ -155,8 +156,15 @@ class Field:
             for gradient in _gradient([loss], done.leaves[span], None, create_graph)
         ]
 
-    def _xi(self, x: Tensor, batch: Batch, record: bool = False) -> Tensor:
-        return self.layout.join(self.gradients(self.evaluate(x, batch, record)))
+    def _xi(
+        self, x: Tensor, batch: Batch, record: bool = False, player: int | None = None
+    ) -> Tensor:
+        done = self.evaluate(x, batch, record)
+        if player is None:
+            return self.layout.join(self.gradients(done))
+        own = _gradient([done.losses[player]], done.leaves[self.layout.spans[player]], None)
+        sizes = self.layout.player_sizes
+        return pad(self.layout.join(own), (sum(sizes[:player]), sum(sizes[player + 1 :])))
 
     def _linearize(self, x: Tensor, batch: Batch, record: bool = False) -> tuple[Tensor, Pullback]:
         layout = self.layout

@@ -29,7 +29,7 @@ class Processes:
         """The first process's buffers, as DDP would choose. One broadcast for each type."""
         if self.count == 1:
             return buffers
-        agreed = {}
+        agreed: dict[str, Tensor] = {}
         for dtype in dict.fromkeys(buffer.dtype for buffer in buffers.values()):
             same = {name: b.detach() for name, b in buffers.items() if b.dtype == dtype}
             flat = torch.cat([buffer.flatten() for buffer in same.values()])

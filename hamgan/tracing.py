@@ -14,7 +14,6 @@ import lightning as L
 import torch
 from torch import Tensor
 from torch.fx import GraphModule
-from torch.fx.experimental.proxy_tensor import make_fx
 
 
 class NotTraceable(Exception):
@@ -24,13 +23,21 @@ class NotTraceable(Exception):
 def trace(
     function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], game: L.LightningModule
 ) -> GraphModule:
+    # Slow to import, and most runs trace nothing.
+    from torch._subclasses.fake_tensor import DataDependentOutputException
+    from torch.fx.experimental.proxy_tensor import make_fx
+    from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
+
     trainer, game._trainer = game._trainer, _NoTrainer()  # type: ignore[assignment]
     try:
-        graph = make_fx(lambda *inputs: tuple(function(*inputs)))(*examples)
-    except RuntimeError as error:
-        if "data-dependent" in str(error) or "value out of a tracing tensor" in str(error):
-            raise NotTraceable("Python code in it reads a tensor's value") from error
-        raise
+        # Fake tensors have no values, so that code which reads one fails and is not frozen.
+        graph = make_fx(
+            lambda *inputs: tuple(function(*inputs)),
+            tracing_mode="fake",
+            _allow_non_fake_inputs=True,
+        )(*examples)
+    except (DataDependentOutputException, GuardOnDataDependentSymNode) as error:
+        raise NotTraceable("Python code in it reads a tensor's value") from error
     finally:
         game._trainer = trainer
     for node in graph.graph.nodes:

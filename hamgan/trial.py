@@ -44,7 +44,7 @@ def checked_field(game: "Game", data: GameDataModule, second_order: bool = False
     return field
 
 
-def describe_failure(error: Exception) -> str:
+def describe_failure(error: BaseException) -> str:
     """An error on one line, with the last place in the user's own code that it passed."""
     libraries = Path(torch.__file__).parent.parent, Path(__file__).parent
     frames = [

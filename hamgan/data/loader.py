@@ -4,6 +4,7 @@ import itertools
 import signal
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
@@ -49,7 +50,7 @@ class _Steps(DistributedSampler[int]):
         raise TypeError("The draws never end.")
 
 
-def _unchanged(draw: Draw) -> Draw:
+def _unchanged(draw: Any) -> Any:
     return draw
 
 

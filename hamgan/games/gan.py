@@ -109,7 +109,7 @@ class GAN(Game):
     def after_step(self) -> None:
         if self.average is None or self.ema_decay is None:
             return
-        # A young average forgets faster, or it would hold the initial weights for thousands of steps.
+        # A young average forgets faster, or it would hold the initial weights for long.
         decay = min(self.ema_decay, self.global_step / (self.global_step + 9))
         for mean, new in zip(self.average.parameters(), self.generator.parameters(), strict=True):
             mean.lerp_(new, 1 - decay)

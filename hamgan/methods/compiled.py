@@ -70,7 +70,7 @@ class CompiledRule:
             old = {key: next(given) for key in state}
             traced = field.fresh({key: next(given) for key in field.buffers})
             if field.data.size > _MOST_CHUNKS * field.data.chunk_size:
-                traced.chunks = _too_many_chunks  # type: ignore[method-assign]
+                traced.chunks = _too_many_chunks  # type: ignore[method-assign, assignment]
             weights = None if draw.weights is None else next(given)
             joined = Batch(
                 map_columns(lambda _: next(given), draw.joined.data), draw.joined.size, 0

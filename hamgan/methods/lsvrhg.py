@@ -16,7 +16,7 @@ class LSVRHG(SnapshotMethod):
     """Variance-reduced Hamiltonian descent: d = ∇H_ij(x) − ∇H_ij(w) + ∇H(w).
 
     It converges linearly on bilinear games. A refresh sets w to the iterate that the step began at.
-    Loizou et al., "Stochastic Hamiltonian Gradient Methods for Smooth Games", 2020, Algorithms 2, 3.
+    Loizou et al., "Stochastic Hamiltonian Gradient Methods for Smooth Games", 2020.
 
     Args:
         restart_every: After each round of this many steps, set x and w to one of the round's

@@ -90,7 +90,7 @@ def _decoded(raw: bytes, path: Path) -> str:
 
 def _check_size(text: str, origin: str) -> None:
     """Count values and depth as if aliases were expanded, without expanding them."""
-    anchors: dict[str, tuple[float, int]] = {}
+    anchors: dict[str | None, tuple[float, int]] = {}
     open_nodes: list[list[Any]] = []  # each: its anchor, the count at its start, its height
     count: float = 0
     for event in yaml.parse(text, yaml.SafeLoader):
@@ -104,7 +104,7 @@ def _check_size(text: str, origin: str) -> None:
             size, height = 0, inner + 1
             anchors[anchor] = count - start, height
         elif isinstance(event, yaml.AliasEvent):
-            size, height = anchors.get(event.anchor or "", (1, 0))
+            size, height = anchors.get(event.anchor, (1, 0))
         count += size
         if open_nodes:
             open_nodes[-1][2] = max(open_nodes[-1][2], height)

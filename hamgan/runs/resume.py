@@ -25,7 +25,7 @@ _KINDS = (
     L.LightningDataModule,
     accelerators.Accelerator,
     loggers.Logger,
-    plugins.environments.ClusterEnvironment,
+    plugins.ClusterEnvironment,
     profilers.Profiler,
     strategies.Strategy,
 )

@@ -12,7 +12,7 @@ from hamgan.attach import check_precision, check_trainer
 from hamgan.errors import InputError
 from hamgan.runs.checkpoint_file import SafeCheckpointIO
 
-TRAINER_DEFAULTS = {
+TRAINER_DEFAULTS: dict[str, Any] = {
     "devices": 1,
     "default_root_dir": "runs",
     "enable_model_summary": False,
