@@ -14,6 +14,7 @@ from .games.bilinear import Bilinear as Bilinear
 from .games.bilinear import SufficientlyBilinear as SufficientlyBilinear
 from .games.gan import GAN as GAN
 from .games.gaussian import GaussianGAN as GaussianGAN
+from .methods.alternating import AlternatingGDA as AlternatingGDA
 from .methods.base import Method as Method
 from .methods.consensus import Consensus as Consensus
 from .methods.consensus import VRConsensus as VRConsensus
