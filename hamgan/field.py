@@ -72,7 +72,7 @@ class Field:
         return self._mean(lambda part: self._xi(x, part, True, player), parts, batch.size)
 
     def linearize(self, x: Tensor, batch: Batch) -> tuple[Tensor, Pullback]:
-        """ξ on a batch, and the function v ↦ Jᵀv for the same batch."""
+        """ξ on a batch, and the function v ↦ Jᵀv for the same batch, to be called once."""
         parts = self._micro_batches(batch)
         if len(parts) > 1:  # keeping every part's graph would save no memory, so pass twice
             return self.xi(x, batch), lambda v: self._mean(
@@ -172,7 +172,7 @@ class Field:
         gradients = self.gradients(done, create_graph=True)
 
         def pullback(v: Tensor) -> Tensor:
-            return layout.join(_gradient(gradients, done.leaves, layout.split(v)))
+            return layout.join(_gradient(gradients, done.leaves, layout.split(v), last=True))
 
         with torch.no_grad():
             return layout.join(gradients), pullback
@@ -203,6 +203,7 @@ def _gradient(
     leaves: Sequence[Tensor],
     weights: Sequence[Tensor] | None,
     create_graph: bool = False,
+    last: bool = False,
 ) -> list[Tensor]:
     """autograd.grad, where a constant output or an unused leaf gives zeros."""
     varying = [k for k, output in enumerate(outputs) if output.requires_grad]
@@ -212,7 +213,7 @@ def _gradient(
             [outputs[k] for k in varying],
             leaves,
             None if weights is None else [weights[k] for k in varying],
-            retain_graph=True,
+            retain_graph=not last,
             create_graph=create_graph,
             allow_unused=True,
         )

@@ -3,17 +3,21 @@
 torch.compile cannot differentiate twice, but it can compile the trace of a function that did.
 """
 
+import hashlib
 import os
 import shutil
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import lightning as L
 import torch
 from torch import Tensor
-from torch.fx import GraphModule
+from torch.fx import GraphModule, map_arg
+
+MOST_CHUNKS = 8  # that a full pass may be unrolled over, in one graph
 
 
 class NotTraceable(Exception):
@@ -23,19 +27,13 @@ class NotTraceable(Exception):
 def trace(
     function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], game: L.LightningModule
 ) -> GraphModule:
-    # Slow to import, and most runs trace nothing.
+    """The graph of a function of a game; NotTraceable where it would not be the same function."""
     from torch._subclasses.fake_tensor import DataDependentOutputException
-    from torch.fx.experimental.proxy_tensor import make_fx
     from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
 
     trainer, game._trainer = game._trainer, _NoTrainer()  # type: ignore[assignment]
     try:
-        # Fake tensors have no values, so that code which reads one fails and is not frozen.
-        graph = make_fx(
-            lambda *inputs: tuple(function(*inputs)),
-            tracing_mode="fake",
-            _allow_non_fake_inputs=True,
-        )(*examples)
+        graph = trace_flat(function, examples)
     except (DataDependentOutputException, GuardOnDataDependentSymNode) as error:
         raise NotTraceable("Python code in it reads a tensor's value") from error
     finally:
@@ -46,6 +44,32 @@ def trace(
     graph.graph.eliminate_dead_code()
     graph.recompile()
     return graph
+
+
+def trace_flat(
+    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]
+) -> GraphModule:
+    from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
+
+    # Fake tensors have no values, so that code which reads one fails and is not frozen.
+    return make_fx(
+        lambda *inputs: tuple(function(*inputs)), tracing_mode="fake", _allow_non_fake_inputs=True
+    )(*examples)
+
+
+def graph_key(graph: GraphModule, examples: Sequence[Tensor], *more: object) -> str:
+    """Equal for two graphs only if one can stand in for the other."""
+    position = {node: k for k, node in enumerate(graph.graph.nodes)}
+    digest = hashlib.sha256(
+        repr(([(t.shape, t.stride(), t.dtype) for t in examples], more)).encode()
+    )
+    for node in graph.graph.nodes:  # by position, as names depend on the inputs that were dropped
+        arguments = map_arg((node.args, node.kwargs), lambda source: f"%{position[source]}")
+        digest.update(repr((node.op == "placeholder" or str(node.target), arguments)).encode())
+        if node.op == "get_attr":
+            constant = attrgetter(node.target)(graph).detach().cpu()
+            digest.update(repr((constant.shape, constant.dtype, constant.tolist())).encode())
+    return digest.hexdigest()
 
 
 def compile_graph(graph: GraphModule, examples: Sequence[Tensor], **options: Any) -> Any:

@@ -55,10 +55,7 @@ class TakingTurns(L.Callback):
                 "adam": plain_loops.alternating_adam_loop(*copy.deepcopy((G, D)), *sizes),
             }
         self.turn = (trainer.max_steps - WARM_UP) // TURNS
-        self.seconds.update(dict.fromkeys(["fit", "monitors", *self.loops], 0.0))
-        for monitor in trainer.callbacks:
-            if isinstance(monitor, Monitor):
-                monitor._log = self._timed(monitor._log, trainer)
+        self.seconds.update(dict.fromkeys(["fit", *self.loops], 0.0))
 
     def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
         done = trainer.global_step - WARM_UP
@@ -66,21 +63,15 @@ class TakingTurns(L.Callback):
             return
         if done:
             self.seconds["fit"] += time.perf_counter() - self.resumed
+        monitors = sum(c.seconds for c in trainer.callbacks if isinstance(c, Monitor))
+        self.monitors_before = self.monitors_before if done else monitors
+        self.seconds["monitors"] = monitors - self.monitors_before
         for name, step in self.loops.items():
             began = time.perf_counter()
             for _ in range(self.turn if done else 5):
                 step()
             self.seconds[name] += (time.perf_counter() - began) if done else 0
         self.resumed = time.perf_counter()
-
-    def _timed(self, log: Any, trainer: L.Trainer) -> Any:
-        def timed(**options: Any) -> None:
-            began = time.perf_counter()
-            log(**options)
-            if trainer.global_step < trainer.max_steps:
-                self.seconds["monitors"] += time.perf_counter() - began
-
-        return timed
 
 
 def measure(case: str) -> str:

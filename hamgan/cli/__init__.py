@@ -14,10 +14,17 @@ from hamgan.errors import InputError
 COMMANDS = {
     "fit": ("training", "fit", "train a game, or resume from --ckpt_path"),
     "validate": ("training", "validate", "measure a checkpoint"),
+    "sample": ("sample", "main", "generate from a checkpoint"),
+    "check": ("check", "main", "tell in seconds whether a config will train"),
+    "compare": ("compare", "main", "compare methods over many seeds"),
     "list": ("listing", "main", "the shipped configs, games and methods"),
 }
 
 FINISHED, FAILED, BAD_INPUT = 0, 1, 2
+
+
+class Terminated(BaseException):
+    """SIGTERM, raised as Ctrl-C raises KeyboardInterrupt."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -40,6 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
+    except Terminated:
+        return 128 + signal.SIGTERM
 
 
 def _usage() -> str:

@@ -1,21 +1,18 @@
 """The LightningCLI that turns a config into a game, its data, a method and a trainer."""
 
-from pathlib import Path
 from typing import Any
 
 import lightning as L
-import yaml
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from hamgan.cli.arguments import Arguments
 from hamgan.data.module import GameDataModule
-from hamgan.data.sources.opening import NAMED
 from hamgan.errors import InputError, check_count
 from hamgan.games.base import Game
 from hamgan.runs.checkpoints import Checkpoints
-from hamgan.runs.parts import Parser, add_method_and_monitors, build
+from hamgan.runs.parts import Parser, add_method_and_monitors, build, plain_config
 from hamgan.runs.resume import check_same_run
-from hamgan.runs.trainer import TRAINER_DEFAULTS, new_trainer, quieten_lightning
+from hamgan.runs.trainer import TRAINER_DEFAULTS, new_trainer, quieten_lightning, skip_idle_hooks
 
 
 class RunCLI(LightningCLI):
@@ -63,7 +60,7 @@ class RunCLI(LightningCLI):
                 raise InputError(f"seed_everything must be below 2^32; got {seed}.")
 
     def instantiate_classes(self) -> None:
-        self.plain_config = _plain(self.parser, self.config)
+        self.plain_config = plain_config(self.parser, self.config)
         if self.arguments.ckpt_path and self.arguments.stored:
             check_same_run(self.arguments.stored, self.plain_config)
         self.config_init = build(self.parser, self.config)
@@ -73,16 +70,5 @@ class RunCLI(LightningCLI):
         options = dict(self.config_init["trainer"]) | overrides
         own = options["callbacks"] or []
         options["callbacks"] = [*callbacks, *(own if isinstance(own, list) else [own])]
+        skip_idle_hooks(self.model)
         return new_trainer(options)
-
-
-def _plain(parser: LightningArgumentParser, config: Any) -> dict[str, Any]:
-    """The config as plain values, with paths that work from any folder."""
-    plain = yaml.safe_load(parser.dump(config, skip_none=False, format="yaml"))
-    for key in "ckpt_path", "weights":
-        plain.pop(key, None)
-    data = plain["data"].get("init_args", {})
-    for key in "source", "arrays", "probabilities":
-        if isinstance(value := data.get(key), str) and value not in NAMED and Path(value).exists():
-            data[key] = str(Path(value).absolute())
-    return plain

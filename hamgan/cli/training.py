@@ -14,7 +14,7 @@ from hamgan.cli.run_cli import RunCLI
 from hamgan.errors import DivergedError, InputError
 from hamgan.runs.parts import MONITORS
 from hamgan.runs.progress import StepBar
-from hamgan.runs.record import Record, latest_metrics
+from hamgan.runs.record import Record, headline, latest_metrics
 from hamgan.runs.signals import StopOnSignal
 from hamgan.runs.weights import StartFromWeights
 
@@ -26,7 +26,7 @@ def fit(words: list[str]) -> int:
     if parts.get("method") is None:
         raise InputError("There is no method. Add one, as in --method SHGD --method.lr 0.01.")
     record, signals = _record(cli, arguments), StopOnSignal()
-    callbacks = [signals, record, parts["method"], *(parts[key] for key in MONITORS)]
+    callbacks = [signals, parts["method"], *(parts[key] for key in MONITORS), record]
     if arguments.checkpoint is not None and arguments.ckpt_path is None:
         callbacks.insert(0, StartFromWeights(arguments.checkpoint["state_dict"]))
     if options["enable_checkpointing"] is not False:
@@ -112,10 +112,8 @@ def _closing_lines(
     trainer: L.Trainer, folder: Path, status: str, step: int, metrics: dict[str, Any]
 ) -> list[str]:
     lines = [f"{status.capitalize()} at step {step:,}."]
-    shown = ("hamiltonian/relative", "distance/generator", "distance/optimum_relative")
-    headline = {k: v for k, v in metrics.items() if k in shown or k.startswith("quality/")}
-    if headline and status != "diverged":
-        lines.append("Result:      " + ", ".join(f"{k} {v:.3g}" for k, v in headline.items()))
+    if (shown := headline(metrics)) and status != "diverged":
+        lines.append("Result:      " + ", ".join(f"{k} {v:.3g}" for k, v in shown.items()))
     lines.append(f"Folder:      {folder}")
     lines.append(f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder))}")
     last = folder / "checkpoints" / "last.ckpt"

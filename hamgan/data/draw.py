@@ -27,7 +27,9 @@ class Batch(NamedTuple):
         def move(column: Any) -> Any:
             if not isinstance(column, Tensor):
                 return column
-            return column.to(device, dtype if column.is_floating_point() else column.dtype)
+            wanted = dtype if column.is_floating_point() else column.dtype
+            in_place = column.dtype == wanted and column.device == device  # quicker to ask first
+            return column if in_place else column.to(device, wanted)
 
         return Batch(map_columns(move, self.data), self.size, self.seed)
 
@@ -102,7 +104,7 @@ def map_columns(function: Callable[[Any], Any], data: Any) -> Any:
     """Apply `function` to each part of a collated batch that has one entry for each component."""
     if isinstance(data, Tensor):
         return function(data)
-    if isinstance(data, Mapping):
+    if type(data) is not list and isinstance(data, Mapping):
         return {key: map_columns(function, value) for key, value in data.items()}
     if data and isinstance(data[0], str | bytes):  # strings are collated into a plain sequence
         return function(data)

@@ -1,5 +1,6 @@
 """The base of every game."""
 
+import inspect
 from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
@@ -71,6 +72,15 @@ class Game(L.LightningModule):
     def training_step(self, draw: Draw, _index: int) -> None:
         assert self._solver is not None
         self._solver.step(draw)
+
+    # Lightning asks for this signature, and sets the attribute below 20 times, at every step.
+    training_step.__signature__ = inspect.signature(training_step)  # type: ignore[attr-defined]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def on_validation_model_eval(self) -> None:
         """The game is what `losses` computes in training mode, so validation stays in it."""

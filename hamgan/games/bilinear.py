@@ -66,6 +66,10 @@ class Bilinear(Game):
             x0 = [part.clone() for part in start.split(sizes)]
         self.x1, self.x2 = map(nn.Parameter, x0)
 
+    def metrics(self) -> dict[str, Tensor]:
+        scalar = len(self.x1) == len(self.x2) == 1  # then the whole trajectory can be drawn
+        return {"position/x1": self.x1[0], "position/x2": self.x2[0]} if scalar else {}
+
     def solution(self) -> Tensor | None:
         """Project x onto the solutions of A x2 + b = 0 and Aᵀx1 + c = 0."""
         A, b, c = self._means

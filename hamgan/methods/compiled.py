@@ -9,13 +9,12 @@ from torch import Tensor
 from hamgan.data.draw import Batch, Draw, columns, map_columns
 from hamgan.field import Field
 from hamgan.methods.rule import Rule, State
-from hamgan.tracing import NotTraceable, compile_graph, trace
+from hamgan.tracing import MOST_CHUNKS, NotTraceable, compile_graph, trace
 from hamgan.trial import describe_failure
 
 log = logging.getLogger("hamgan")
 
 _RECHECK_EVERY = 250  # steps
-_MOST_CHUNKS = 8  # that a full pass inside the rule may be unrolled over
 
 
 class CompiledRule:
@@ -69,7 +68,7 @@ class CompiledRule:
             given = iter(tensors)
             old = {key: next(given) for key in state}
             traced = field.fresh({key: next(given) for key in field.buffers})
-            if field.data.size > _MOST_CHUNKS * field.data.chunk_size:
+            if field.data.size > MOST_CHUNKS * field.data.chunk_size:
                 traced.chunks = _too_many_chunks  # type: ignore[method-assign, assignment]
             weights = None if draw.weights is None else next(given)
             joined = Batch(
@@ -109,4 +108,4 @@ def explain(error: Exception) -> str:
 
 
 def _too_many_chunks() -> Any:
-    raise NotTraceable(f"it passes over more than {_MOST_CHUNKS} chunks at each step")
+    raise NotTraceable(f"it passes over more than {MOST_CHUNKS} chunks at each step")

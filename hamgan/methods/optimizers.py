@@ -54,6 +54,21 @@ def build_optimizer(
     return optimizer, scheduler
 
 
+def plain_momentum(optimizer: Optimizer) -> float | None:
+    """The momentum of an optimiser that takes plain or heavy-ball steps; None for any other."""
+    extras = ("dampening", "weight_decay", "nesterov", "maximize")
+    groups = optimizer.param_groups
+    hooked = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
+    if (
+        type(optimizer) is not torch.optim.SGD
+        or hooked
+        or any(g[k] for g in groups for k in extras)
+    ):
+        return None
+    momenta = {group["momentum"] for group in groups}
+    return momenta.pop() if len(momenta) == 1 else None
+
+
 def rescale(optimizer: Optimizer, scheduler: LRScheduler | None, factors: list[float]) -> None:
     """Multiply each player's step size, now and in the rest of its schedule."""
     for group, factor in zip(optimizer.param_groups, factors, strict=True):

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import torch
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
@@ -13,7 +14,13 @@ from hamgan.data.module import GameDataModule
 from hamgan.errors import DivergedError, InputError
 from hamgan.games.base import Game
 from hamgan.methods.compiled import CompiledRule
-from hamgan.methods.optimizers import build_optimizer, for_each_player, rescale, spread
+from hamgan.methods.optimizers import (
+    build_optimizer,
+    for_each_player,
+    plain_momentum,
+    rescale,
+    spread,
+)
 from hamgan.methods.rule import Rule, State
 from hamgan.trial import checked_field
 
@@ -58,7 +65,16 @@ class Stepper:
         return [self.optimizer], [self.scheduler]
 
     def begin_training(self) -> None:
-        self._counted = self.game.optimizers()
+        self._counted: Any = self.game.optimizers()
+        # The wrappers around SGD cost more than a compiled step of a small game: skip them,
+        # unless something hooks into them.
+        watchers = [self.game, *self.game.trainer.callbacks]  # type: ignore[attr-defined]
+        self._by_hand = plain_momentum(self.optimizer) == 0 and not any(
+            is_overridden("on_before_optimizer_step", watcher) for watcher in watchers
+        )
+        self.optimizer._opt_called = True  # type: ignore[attr-defined]  # or schedulers would warn
+        for parameter in self.layout.parameters:
+            parameter.grad = None
         saved, self._saved = self._saved, {}
         if not saved:
             return
@@ -110,15 +126,24 @@ class Stepper:
     ) -> None:
         """An optimiser step along −d. Lightning counts steps by these, so count exactly one."""
         parameters, gradients = self.layout.parameters, self.layout.split(d)
-        for player, span in enumerate(self.layout.spans):
-            if players is None or player in players:
-                for parameter, gradient in zip(parameters[span], gradients[span], strict=True):
-                    parameter.grad = gradient
-        optimizer: Any = self._counted if counted else self.optimizer
-        optimizer.step()
+        spans = [(k, s) for k, s in enumerate(self.layout.spans) if players is None or k in players]
+        self.field.live = None
+        if self._by_hand:
+            groups = self.optimizer.param_groups
+            with torch.no_grad():
+                for player, span in spans:
+                    lr = float(groups[player]["lr"])
+                    torch._foreach_add_(parameters[span], gradients[span], alpha=-lr)
+            if counted:
+                self._counted._on_before_step()
+                self._counted._on_after_step()
+            return
+        for _, span in spans:
+            for parameter, gradient in zip(parameters[span], gradients[span], strict=True):
+                parameter.grad = gradient
+        (self._counted if counted else self.optimizer).step()
         for parameter in parameters:
             parameter.grad = None
-        self.field.live = None
 
     def lr(self) -> Tensor:
         """The current step size: one number, or one for each entry of x if players differ."""

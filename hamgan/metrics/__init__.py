@@ -20,3 +20,8 @@ __all__ = [
     "SlicedWasserstein",
     "SquaredDistance",
 ]
+
+
+def higher_is_better(key: str) -> bool:
+    """For a logged key, such as quality/modes."""
+    return key in ("quality/modes", "quality/good", "quality/precision", "quality/recall")

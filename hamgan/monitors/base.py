@@ -1,6 +1,7 @@
 """When a monitor measures, and where its numbers go."""
 
 import math
+import time
 from typing import Any
 
 import lightning as L
@@ -24,7 +25,14 @@ class Monitor(L.Callback):
     Attributes:
         latest: The last measurements.
         latest_step: The step that they were made at.
+        seconds: The processor time that measuring has taken.
     """
+
+    game: Game
+    data: GameDataModule
+    field: Field
+    stepper: Stepper | None
+    trainer: L.Trainer | None = None
 
     def __init__(self, every: int | None) -> None:
         if every is not None:
@@ -32,6 +40,7 @@ class Monitor(L.Callback):
         self.every = every
         self.latest: dict[str, float] = {}
         self.latest_step = -1
+        self.seconds = 0.0
 
     def measure(self, x: Tensor, step: int) -> dict[str, float]:
         """The numbers to log for the point x, which need not be the game's own parameters."""
@@ -46,9 +55,14 @@ class Monitor(L.Callback):
     def suits(self, game: Game) -> bool:
         return True
 
+    def preview(self, field: Field) -> dict[str, float]:
+        """The measurements at the game's present point, without a trainer."""
+        self.game, self.data, self.field = field.game, field.data, field
+        self.stepper, self.final = None, False
+        self.prepare()
+        return self.measure(field.layout.read(), 0)
+
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
-        self.game: Game
-        self.data: GameDataModule
         self.game, self.data = attach(trainer, pl_module)
         self.trainer = trainer
         self.interval = 0
@@ -58,22 +72,22 @@ class Monitor(L.Callback):
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if not self.interval:
             return
-        self.stepper: Stepper | None = next(
+        self.stepper = next(
             (c.stepper for c in trainer.callbacks if isinstance(c, Method)),  # type: ignore[attr-defined]
             None,
         )
         self._prepare()
         if trainer.global_step == 0:
             self.latest_step = -1
-            self._log()
+            self.log_now()
 
     def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
         if self.interval and trainer.global_step % self.interval == 0:
-            self._log()
+            self.log_now()
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if self.interval:
-            self._log(final=True)
+            self.log_now(final=True)
 
     def on_validation_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if not self.interval or trainer.state.fn != "validate":
@@ -97,19 +111,23 @@ class Monitor(L.Callback):
 
     def writers(self) -> list[Any]:
         """The TensorBoard writers, for pictures."""
-        loggers = self.trainer.loggers if self.trainer.is_global_zero else []
+        loggers = self.trainer.loggers if self.trainer and self.trainer.is_global_zero else []
         return [each.experiment for each in loggers if isinstance(each, TensorBoardLogger)]
 
     def _prepare(self) -> None:
+        assert self.trainer is not None
         with self.trainer.precision_plugin.forward_context():
-            self.field: Field = checked_field(self.game, self.data)
+            self.field = checked_field(self.game, self.data)
             self.prepare()
 
-    def _log(self, final: bool = False) -> None:
+    def log_now(self, final: bool = False) -> None:
+        """Measure and log, unless that has been done at this step."""
+        assert self.trainer is not None
         trainer, step = self.trainer, self.trainer.global_step
         if step == self.latest_step:
             return
         assert self.stepper is not None
+        began = time.process_time()
         self.final = final or step == trainer.max_steps
         with trainer.precision_plugin.forward_context(), self._own_random_numbers():
             self.latest, self.latest_step = self.measure(self.stepper.output(), step), step
@@ -119,6 +137,7 @@ class Monitor(L.Callback):
             trainer.callback_metrics[key] = torch.tensor(value, dtype=torch.float64)
         for logger in trainer.loggers:
             logger.log_metrics(with_logarithms(self.latest), step)
+        self.seconds += time.process_time() - began
 
     def _own_random_numbers(self) -> Any:
         return torch.random.fork_rng(devices=[])

@@ -36,7 +36,7 @@ class ConvergenceMonitor(Monitor):
         training = self.stepper is not None
         self.measures = Measures(self.field, self.exact_up_to if training else self.data.size)
         self.measures.initial = self.initial
-        if not self.measures.exact and self.trainer.is_global_zero:
+        if not self.measures.exact and self.data.processes.rank == 0:
             log.info(
                 f"H is logged as an unbiased estimate from {2 * SUBSET:,} of the "
                 f"{self.data.size:,} components. `validate` computes it exactly."

@@ -8,10 +8,9 @@ import lightning as L
 from lightning.pytorch.callbacks import Checkpoint
 
 from hamgan.errors import InputError, check_count
+from hamgan.metrics import higher_is_better
 from hamgan.monitors.base import Monitor
 from hamgan.runs.board import Board
-
-_HIGHER_IS_BETTER = ("quality/modes", "quality/good", "quality/precision", "quality/recall")
 
 
 class Checkpoints(Checkpoint):
@@ -32,7 +31,7 @@ class Checkpoints(Checkpoint):
         check_count("every", every)
         self.every = every
         self.best = best
-        self.sign = -1 if mode == "max" or (mode is None and best in _HIGHER_IS_BETTER) else 1
+        self.sign = -1 if mode == "max" or (mode is None and higher_is_better(best or "")) else 1
         self.best_score = math.inf
         self.best_step = -1
 

@@ -1,17 +1,22 @@
 """The sections of a run's config, and the parser that builds them."""
 
 import re
+from pathlib import Path
 from typing import Any, NoReturn
 
+import lightning as L
+import yaml
 from lightning.pytorch.cli import LightningArgumentParser
 
 import hamgan
 from hamgan.data.module import GameDataModule
+from hamgan.data.sources.opening import NAMED
 from hamgan.errors import InputError
 from hamgan.games.base import Game
 from hamgan.methods.base import Method
 from hamgan.monitors.convergence import ConvergenceMonitor
 from hamgan.monitors.quality import QualityMonitor
+from hamgan.trial import describe_failure
 
 #: The sections that every run has a callback for, whatever `trainer.callbacks` holds.
 MONITORS = {"monitor": ConvergenceMonitor, "quality": QualityMonitor}
@@ -41,13 +46,15 @@ def parts_parser() -> Parser:
     parser.add_lightning_class_args(Game, "model", subclass_mode=True)
     parser.add_lightning_class_args(GameDataModule, "data", subclass_mode=True)
     add_method_and_monitors(parser)
+    parser.add_argument("--trainer.precision", type=str | int | None)
+    parser.add_argument("--trainer.accelerator", type=str, default="auto")
+    parser.add_argument("--trainer.deterministic", type=bool | None)
+    parser.add_argument("--trainer.callbacks", type=list[L.Callback] | None)
     return parser
 
 
 def build(parser: Any, config: Any) -> Any:
     """Instantiate a parsed config. jsonargparse wraps what a constructor raises: unwrap it."""
-    from hamgan.trial import describe_failure
-
     try:
         return parser.instantiate(config)
     except Exception as error:
@@ -57,6 +64,18 @@ def build(parser: Any, config: Any) -> Any:
         if isinstance(cause, InputError):
             raise cause from None
         raise InputError(f"Cannot build the config: {describe_failure(cause)}.") from error
+
+
+def plain_config(parser: LightningArgumentParser, config: Any) -> dict[str, Any]:
+    """The config as plain values, with paths that work from any folder."""
+    plain = yaml.safe_load(parser.dump(config, skip_none=False, format="yaml"))
+    for key in "ckpt_path", "weights":
+        plain.pop(key, None)
+    data = plain["data"].get("init_args", {})
+    for key in "source", "arrays", "probabilities":
+        if isinstance(value := data.get(key), str) and value not in NAMED and Path(value).exists():
+            data[key] = str(Path(value).absolute())
+    return plain
 
 
 def _shortened(message: str) -> str:

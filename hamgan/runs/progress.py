@@ -1,6 +1,7 @@
 """A progress bar of steps and H, cheap enough for a step that takes microseconds."""
 
 import sys
+import time
 from typing import Any
 
 import lightning as L
@@ -18,7 +19,7 @@ class StepBar(ProgressBar):
         super().__init__()
         self._enabled = True
         self._bar: tqdm | None = None
-        self._shown: Any = None
+        self._due = 0.0
 
     def enable(self) -> None:
         self._enabled = True
@@ -32,13 +33,13 @@ class StepBar(ProgressBar):
         if self._bar is None:  # after the first step, so that compiling does not skew the rate
             total = trainer.max_steps if trainer.max_steps > 0 else None
             self._bar = progress_bar(total=total, initial=trainer.global_step, unit="step")
-        else:
-            self._bar.update()
-        if self._bar.n % 10 == 1:
-            self._show_hamiltonian(trainer)
+        elif time.monotonic() < self._due:
+            return
+        self._due = time.monotonic() + 0.1
+        self._show(trainer)
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        self._show_hamiltonian(trainer)
+        self._show(trainer)
         self.close()
 
     def on_exception(self, *_: Any) -> None:
@@ -49,8 +50,9 @@ class StepBar(ProgressBar):
             self._bar.close()
             self._bar = None
 
-    def _show_hamiltonian(self, trainer: L.Trainer) -> None:
-        value = trainer.callback_metrics.get("hamiltonian/value")
-        if self._bar is not None and value is not None and value is not self._shown:
-            self._shown = value
+    def _show(self, trainer: L.Trainer) -> None:
+        if self._bar is None:
+            return
+        if (value := trainer.callback_metrics.get("hamiltonian/value")) is not None:
             self._bar.set_postfix_str(f"H={value:.3g}", refresh=False)
+        self._bar.update(trainer.global_step - self._bar.n)

@@ -15,7 +15,7 @@ from hamgan.runs.board import Board
 from hamgan.runs.files import write_text
 from hamgan.runs.folder import lock, new_folder
 
-_HEADLINE = ("hamiltonian/relative", "distance/generator", "quality/frechet", "quality/modes")
+_HEADLINE = ("hamiltonian/relative", "distance/optimum_relative", "distance/generator")
 
 
 class Record(L.Callback):
@@ -55,16 +55,14 @@ class Record(L.Callback):
             write_text(self.folder / "config.yaml", text)
         self.board.open(self.folder, self._first_step, writing=trainer.is_global_zero)
 
-    def on_train_batch_start(self, trainer: L.Trainer, *_: Any) -> None:
-        if trainer.global_step == self._first_step:  # by now the monitors have named their metrics
-            keys = ("seed_everything", "model", "data", "method")
-            settings = flattened({key: self.config[key] for key in keys})
-            headline = {k: v for k, v in latest_metrics(trainer).items() if k in _HEADLINE}
-            if trainer.is_global_zero:
-                self.board.describe(settings, headline)
-            for logger in trainer.loggers:
-                if logger is not self.board:
-                    logger.log_hyperparams(settings)
+    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        """It stands after the monitors among the callbacks, so they have named their metrics."""
+        keys = ("seed_everything", "model", "data", "method")
+        settings = flattened({key: self.config[key] for key in keys})
+        self.board.describe(settings, headline(latest_metrics(trainer)))
+        for logger in trainer.loggers:
+            if logger is not self.board:
+                logger.log_hyperparams(settings)
 
     def on_save_checkpoint(
         self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
@@ -89,6 +87,10 @@ class Record(L.Callback):
 def latest_metrics(trainer: L.Trainer) -> dict[str, float]:
     monitors = [c for c in trainer.callbacks if isinstance(c, Monitor)]  # type: ignore[attr-defined]
     return {key: value for monitor in monitors for key, value in monitor.latest.items()}
+
+
+def headline(metrics: dict[str, float]) -> dict[str, float]:
+    return {k: v for k, v in metrics.items() if k in _HEADLINE or k.startswith("quality/")}
 
 
 def flattened(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:

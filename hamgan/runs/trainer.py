@@ -7,6 +7,7 @@ from typing import Any
 import lightning as L
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from hamgan.attach import check_precision, check_trainer
 from hamgan.errors import InputError
@@ -36,7 +37,16 @@ def new_trainer(options: dict[str, Any]) -> L.Trainer:
     except (MisconfigurationException, ValueError, TypeError, ImportError, RuntimeError) as error:
         raise InputError(f"The trainer cannot be made: {error}") from error
     check_trainer(trainer)
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        skip_idle_hooks(callback)
     return trainer
+
+
+def skip_idle_hooks(owner: L.Callback | L.LightningModule) -> None:
+    """Lightning enters its profiler for every hook that it can call, even an empty one."""
+    for hook in "on_train_batch_start", "on_before_optimizer_step", "on_train_batch_end":
+        if not is_overridden(hook, owner):
+            setattr(owner, hook, None)
 
 
 def quieten_lightning() -> None:

@@ -1,0 +1,128 @@
+"""`hamgan compare`."""
+
+import argparse
+import itertools
+import os
+import shlex
+import signal
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torch
+
+from hamgan.cli import FINISHED, Terminated
+from hamgan.errors import InputError, check_count
+from hamgan.experiments.comparison import Comparison
+from hamgan.experiments.config import read_comparison
+from hamgan.experiments.figures import draw_figures
+from hamgan.experiments.results import read_results
+from hamgan.experiments.runner import Runner
+from hamgan.experiments.store import STORE
+from hamgan.experiments.table import table
+from hamgan.runs.config_file import find_config, load_yaml
+from hamgan.runs.folder import lock
+from hamgan.runs.progress import progress_bar
+from hamgan.runs.trainer import quieten_lightning
+
+
+def main(words: list[str]) -> int:
+    options = _parser().parse_args(words)
+    if options.redraw:
+        return _redraw(Path(options.redraw), options.out)
+    quieten_lightning()
+    check_count("--workers", options.workers)
+    path = find_config(options.config)
+    given = {key: getattr(options, key) for key in ("seeds", "steps", "gradients", "seconds")}
+    overrides = {
+        key: load_yaml(text, f"--{key}") for key, text in given.items() if text is not None
+    }
+    out = Path(options.out or Path("results", path.stem))
+    if not (out / STORE).exists() and any(
+        (out / name).exists() for name in ("results.csv", "runs")
+    ):
+        raise InputError(f"{out} holds results that would be overwritten. Choose another --out.")
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # small tensors lose more to a second thread than they gain
+    earlier = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        _compare(Comparison(read_comparison(path, overrides)), out, options)
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+        torch.set_num_threads(threads)
+    return FINISHED
+
+
+def _compare(comparison: Comparison, out: Path, options: argparse.Namespace) -> None:
+    held = lock(out / STORE)
+    bar_format = "{l_bar}{bar}| {n:.0f}/{total} runs [{elapsed}<{remaining}]"
+    bar = progress_bar(
+        total=comparison.count_runs(), bar_format=bar_format, smoothing=0, miniters=0
+    )
+
+    def progress(title: str, runs: float) -> None:
+        bar.set_description(" ".join(title.split())[:50], refresh=False)
+        bar.update(min(runs, bar.total - bar.n))
+
+    compile = {"auto": None, "true": True, "false": False}[options.compile]
+    runner = Runner(out, options.workers, compile, options.batch == "true", progress)
+    try:
+        comparison.run(runner, lambda results: bar.write(f"\n{table(results)}\n"))
+        comparison.write(out)
+    finally:
+        bar.close()
+        held.release()
+    if runner.kept:
+        print(f"Kept {runner.kept} finished runs from before.")
+    print(f"Results:     {out / 'results.csv'}, with the figures beside it")
+    print(f"TensorBoard: tensorboard --logdir {shlex.quote(str(out / 'runs'))}")
+
+
+def _redraw(path: Path, out: str | None) -> int:
+    path = path / "results.csv" if path.is_dir() else path
+    results = read_results(path)
+    for _, group in itertools.groupby(results, lambda result: result.experiment):
+        print(table(list(group)), end="\n\n")
+    print(*draw_figures(results, Path(out or path.parent)), sep="\n")
+    return FINISHED
+
+
+def _terminate(number: int, _frame: Any) -> NoReturn:
+    raise Terminated
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `hamgan compare --help`.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        "hamgan compare",
+        description="Compare methods over many seeds. Started again, it keeps the finished runs.",
+        allow_abbrev=False,
+    )
+    what = parser.add_mutually_exclusive_group(required=True)
+    what.add_argument("--config", "-c", help="a comparison, by name or path")
+    what.add_argument("--redraw", metavar="RESULTS", help="draw the figures of a results.csv again")
+    parser.add_argument("--out", help="the folder to write to (default: results/NAME)")
+    parser.add_argument("--seeds", help="a count, for seeds from 0, or a list such as '[3, 7]'")
+    budget = parser.add_mutually_exclusive_group()
+    for unit in "steps", "gradients", "seconds":
+        budget.add_argument(f"--{unit}", help=f"give every method this budget in {unit}")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    parser.add_argument(
+        "--workers",
+        type=int,
+        default=1 if torch.cuda.is_available() else min(cores or 1, 8),
+        help="processes for runs that cannot be batched (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--compile",
+        choices=("auto", "true", "false"),
+        default="auto",
+        help="compile batched runs; auto does where they are long enough to gain",
+    )
+    parser.add_argument(
+        "--batch", choices=("true", "false"), default="true", help="false runs seeds one by one"
+    )
+    return parser
