@@ -17,7 +17,7 @@ from hamgan.second_derivatives import mends_for, operations
 if TYPE_CHECKING:
     from hamgan.games.base import Game
 
-_FIRST_ORDER_METHODS = "SGDA, SVRE, AlternatingGDA, Extragradient and OptimisticGDA"
+FIRST_ORDER_METHODS = "SGDA, SVRE, AlternatingGDA, Extragradient and OptimisticGDA"
 
 
 def checked_field(game: "Game", data: GameDataModule, second_order: bool = False) -> Field:
@@ -28,8 +28,8 @@ def checked_field(game: "Game", data: GameDataModule, second_order: bool = False
     try:
         losses = field.evaluate(x, batch).losses
         _check_losses(losses, len(field.layout.players))
-        field.mends = mends_for(losses)
-        _check_parameters_are_replaced(field, losses)
+        field.mends = mends_for(losses)  # before any backward pass, which a penalty makes a second
+        _check_parameters_are_replaced(field, field.evaluate(x, batch).losses)
         field.gradients(field.evaluate(x, batch))
     except InputError:
         raise
@@ -56,6 +56,13 @@ def describe_failure(error: BaseException) -> str:
     place = f" (at {frames[-1].filename}:{frames[-1].lineno})" if frames else ""
     first_line = str(error).strip().partition("\n")[0].rstrip(".")[:400]
     return f"{type(error).__name__}: {first_line}{place}"
+
+
+def custom_functions(field: Field) -> list[str]:
+    """The autograd Functions behind the losses that are a user's: torch numbers its own nodes."""
+    x = field.layout.read()
+    names = operations(field.evaluate(x, field.data.trial_batch().to(x.device, x.dtype)).losses)
+    return sorted(name.removesuffix("Backward") for name in names if name.endswith("Backward"))
 
 
 def _check_losses(losses: object, players: int) -> None:
@@ -86,7 +93,7 @@ def _check_parameters_are_replaced(field: Field, losses: Sequence[Tensor]) -> No
 
 
 def _check_second_derivative(field: Field, x: Tensor, batch: Batch) -> None:
-    mend = f"Replace it, or use a method that needs none: {_FIRST_ORDER_METHODS}."
+    mend = f"Replace it, or use a method that needs none: {FIRST_ORDER_METHODS}."
     try:
         done = field.evaluate(x, batch)
         gradients = field.gradients(done, create_graph=True)
@@ -98,7 +105,5 @@ def _check_second_derivative(field: Field, x: Tensor, batch: Batch) -> None:
         ) from error
     # autograd.grad skips the error that once_differentiable leaves, and drops the term with it.
     if "torch::autograd::Error" in operations(gradients):
-        own = sorted(name for name in operations(done.losses) if name.endswith("Backward"))
-        raise InputError(
-            f"A custom autograd Function has no second derivative ({', '.join(own)}). {mend}"
-        )
+        own = ", ".join(custom_functions(field))
+        raise InputError(f"A custom autograd Function has no second derivative ({own}). {mend}")
