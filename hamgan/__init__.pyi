@@ -34,6 +34,7 @@ from .networks import MLPGenerator as MLPGenerator
 from .networks import ResNetDiscriminator as ResNetDiscriminator
 from .networks import ResNetGenerator as ResNetGenerator
 from .networks import SizedNetwork as SizedNetwork
+from .runs.sampling import sample as sample
 
 __version__: str
 __all__: list[str]

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from hamgan.data.spec import DataSpec
 from hamgan.errors import InputError, check_count
 
 if TYPE_CHECKING:
@@ -26,6 +27,27 @@ _MOST_HISTOGRAMS = 36
 _LONGEST_NAME = 28
 # matplotlib's own arithmetic overflows near the largest float.
 _LARGEST_DRAWN = 1e300
+
+
+def picture_of(
+    spec: DataSpec, fake: Tensor, real: Tensor | None = None, columns: int | None = None
+) -> Picture:
+    """A grid, a scatter plot or histograms, as suits the data.
+
+    Args:
+        spec: The data.
+        fake: Generated samples, as training sees them.
+        real: Real ones likewise, to plot beside them, or to take the range of brightness from.
+        columns: The images in each row of a grid.
+    """
+    if not spec.image:
+        rows = spec.to_data_units(fake).reshape(len(fake), -1)
+        real = None if real is None else spec.to_data_units(real).reshape(len(real), -1)
+        return (scatter_plot if rows.shape[1] == 2 else column_histograms)(real, rows, spec.columns)
+    if not spec.bounded:
+        low, high = (fake if real is None else real).cpu().aminmax()
+        fake = 2 * (fake.cpu() - low) / (high - low).clamp(min=1e-12) - 1
+    return image_grid(fake, columns)
 
 
 def image_grid(samples: Tensor, columns: int | None = None) -> Picture:

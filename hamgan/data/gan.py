@@ -1,5 +1,6 @@
 """Real samples, each with a latent, for a neural GAN."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -80,7 +81,7 @@ class GANDataModule(GameDataModule):
             header=header,
             array=array,
         )
-        self.spec = opened.spec
+        self.spec = replace(opened.spec, class_column=label_column or "")
         self.stream = None
         if isinstance(opened, Stream):
             if latents == "fixed" or self.num_workers or self.pairs > 1:

@@ -19,6 +19,7 @@ class DataSpec:
         scale: See `offset`. It is 0 for a constant column.
         columns: The column names of a table.
         classes: The class names, by label. Empty where there are none.
+        class_column: The name of a table's column of classes, where it has one.
         modes: The centres of a synthetic mixture.
         mode_deviation: The standard deviation of each of those modes.
         stored_as: How the data itself lays a sample out, where that is not `shape`: "hw" for a
@@ -32,6 +33,7 @@ class DataSpec:
     scale: tuple[float, ...] = (1.0,)
     columns: tuple[str, ...] = ()
     classes: tuple[str, ...] = ()
+    class_column: str = ""
     modes: tuple[tuple[float, ...], ...] = ()
     mode_deviation: float = 0.0
     stored_as: str = ""

@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
-from typing import Literal
+from dataclasses import asdict
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -52,6 +53,8 @@ class GAN(Game):
         for name, network in ("generator", generator), ("discriminator", discriminator):
             if not isinstance(network, nn.Module):
                 raise InputError(f"{name} must be an nn.Module; got {network!r}.")
+            if any(map(nn.parameter.is_lazy, network.parameters())):
+                raise InputError(f"The {name} has lazy layers. Call it once first, to size them.")
         if not callable(loss):
             check_choice("loss", loss, LOSSES)
         for name, weight in ("r1", r1), ("r2", r2), ("gradient_penalty", gradient_penalty):
@@ -103,7 +106,7 @@ class GAN(Game):
                 if isinstance(network, SizedNetwork) and not network.built:
                     network.build(spec, latent_dim)
         if self.ema_decay is not None and self.average is None:
-            self.average = copy.deepcopy(self.generator).requires_grad_(False)
+            self.average = copy_of(self.generator).requires_grad_(False)
 
     @torch.no_grad()
     def after_step(self) -> None:
@@ -111,8 +114,8 @@ class GAN(Game):
             return
         # A young average forgets faster, or it would hold the initial weights for long.
         decay = min(self.ema_decay, self.global_step / (self.global_step + 9))
-        for mean, new in zip(self.average.parameters(), self.generator.parameters(), strict=True):
-            mean.lerp_(new, 1 - decay)
+        means, new = list(self.average.parameters()), list(self.generator.parameters())
+        torch._foreach_lerp_(means, new, 1 - decay)  # type: ignore[arg-type]
         for kept, buffer in zip(self.average.buffers(), self.generator.buffers(), strict=True):
             kept.copy_(buffer)
 
@@ -129,6 +132,11 @@ class GAN(Game):
             for module, training in modes.items():
                 module.training = training
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """What sampling needs to know of the data, so that it can do without it."""
+        part = checkpoint.setdefault("hamgan", {})
+        part.update(spec=asdict(self.spec), latent_dim=self.latent_dim)
+
     def _logits(self, samples: Tensor, labels: list[Tensor]) -> Tensor:
         logits = self.discriminator(samples, *labels)
         if logits.shape[:1] != samples.shape[:1] or logits.numel() != len(samples):
@@ -136,7 +144,30 @@ class GAN(Game):
                 f"The discriminator must give one logit for each of {len(samples)} samples, but "
                 f"gave the shape {tuple(logits.shape)}. End it in a layer with one output."
             )
+        if isinstance(self.loss, str) and _ends_in_sigmoid(logits):
+            raise InputError(
+                f"The discriminator ends in a sigmoid, but the {self.loss} loss takes logits. "
+                "Remove the sigmoid."
+            )
         return logits.flatten()
+
+
+def copy_of(network: nn.Module) -> nn.Module:
+    """A deep copy, also where a hook keeps a computed weight, as torch's older norms do."""
+    computed = {
+        id(value): value.detach().clone()
+        for module in network.modules()
+        for value in vars(module).values()
+        if isinstance(value, Tensor) and not value.is_leaf
+    }
+    return copy.deepcopy(network, computed)
+
+
+def _ends_in_sigmoid(output: Tensor) -> bool:
+    node = output.grad_fn
+    while node is not None and node.name().startswith(("View", "Squeeze", "Select")):
+        node = node.next_functions[0][0]
+    return node is not None and node.name().startswith("Sigmoid")
 
 
 def _shaped_like(fake: Tensor, real: Tensor) -> Tensor:

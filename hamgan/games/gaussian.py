@@ -1,7 +1,8 @@
 """The GaussianGAN of Loizou et al. (2020): a GAN small enough to know its answer."""
 
 from collections.abc import Sequence
-from typing import Literal
+from dataclasses import asdict
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -25,6 +26,7 @@ class GaussianGAN(Game):
     """
 
     player_names = ("generator", "discriminator")
+    latent_dim = 1
     generator: nn.Parameter
     discriminator: nn.Parameter
 
@@ -59,6 +61,7 @@ class GaussianGAN(Game):
             raise InputError(
                 f"GaussianGAN needs a GaussianDataModule, not a {type(data).__name__}."
             )
+        self.spec = data.spec
         self._y, self._z = (
             (float(column.mean()), float(column.std(correction=0))) for column in data.tensors
         )
@@ -67,6 +70,14 @@ class GaussianGAN(Game):
             drawn = stream(data.seed, "start").uniform(-1, 1, self._size)
             x0 = torch.as_tensor(drawn if self.start is None else self.start, dtype=torch.float64)
             self.generator, self.discriminator = (nn.Parameter(x.clone()) for x in (x0[:2], x0[2:]))
+
+    @torch.no_grad()
+    def generate(self, latents: Tensor) -> Tensor:
+        mu, sigma = self.generator
+        return mu + sigma * latents.to(mu)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.setdefault("hamgan", {}).update(spec=asdict(self.spec))
 
     def metrics(self) -> dict[str, Tensor]:
         mu, sigma = self.generator

@@ -14,7 +14,7 @@ from hamgan.errors import InputError, check_choice, check_count
 from hamgan.games.base import Game
 from hamgan.games.gan import GAN
 from hamgan.monitors.base import Monitor
-from hamgan.pictures import column_histograms, image_grid, scatter_plot
+from hamgan.pictures import Picture, picture_of
 from hamgan.randomness import derive_seed, normal_rows, stream
 
 Extra = Literal["sliced_wasserstein", "precision_recall"]
@@ -132,19 +132,11 @@ class QualityMonitor(Monitor):
                 f"{error}"
             ) from error
 
-    def _picture(self, fake: Tensor) -> Any:
-        spec = self.data.spec
-        if not spec.image:
-            real, fake = (spec.to_data_units(t).reshape(len(t), -1) for t in (self._real, fake))
-            draw = scatter_plot if real.shape[1] == 2 else column_histograms
-            return draw(real, fake, spec.columns)
-        columns = 8
-        if spec.classes:  # a row for each class
+    def _picture(self, fake: Tensor) -> Picture:
+        spec, columns = self.data.spec, 8
+        if spec.image and spec.classes:  # a row for each class
             labels = torch.arange(min(len(spec.classes), 16)).repeat_interleave(columns)
             fake = self.game.generate(self._latents[torch.arange(len(labels)) % columns], labels)
-        else:
+        elif spec.image:
             fake = fake[: columns**2]
-        if not spec.bounded:
-            low, high = self._real.min(), self._real.max()
-            fake = 2 * (fake.cpu() - low) / (high - low).clamp(min=1e-12) - 1
-        return image_grid(fake, columns)
+        return picture_of(spec, fake, self._real, columns)

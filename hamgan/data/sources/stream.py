@@ -9,6 +9,7 @@ from torch.utils.data import IterableDataset
 
 from hamgan.data.sources.items import ItemReader, declared_classes
 from hamgan.errors import InputError
+from hamgan.randomness import seeded
 
 
 class Stream:
@@ -21,8 +22,9 @@ class Stream:
                 f"The classes of the stream {self._origin} cannot be counted in advance. "
                 "Give it a `classes` attribute that lists their names."
             )
-        items = iter(dataset)
-        first = list(islice(items, 1))
+        with seeded(1):  # a random stream must start alike, or a resumed run sees other data
+            items = iter(dataset)
+            first = list(islice(items, 1))
         if not first:
             raise InputError(f"The stream {self._origin} is empty. Its __iter__ must yield items.")
         self._reader = ItemReader(first[0], self._origin, classes)

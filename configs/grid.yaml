@@ -1,0 +1,31 @@
+# A GAN of two MLPs on a grid of 25 Gaussians, trained by consensus optimisation.
+model:
+  class_path: GAN
+  init_args:
+    generator:
+      class_path: MLPGenerator
+      init_args: {hidden: [64, 64, 64], activation: relu, init: xavier}
+    discriminator:
+      class_path: MLPDiscriminator
+      init_args: {hidden: [64, 64, 64], activation: relu, init: xavier}
+    loss: nonsaturating
+    ema_decay: 0.995
+data:
+  class_path: GANDataModule
+  init_args: {source: grid, latent_dim: 16, batch_size: 128}
+method:
+  class_path: Consensus
+  init_args:
+    lr: 1e-3
+    weight: 1
+    optimizer:
+      class_path: torch.optim.RMSprop
+      init_args: {alpha: 0.9, eps: 1e-5}
+monitor:
+  every: 500
+quality:
+  every: 250
+checkpoint:
+  best: quality/good
+trainer:
+  max_steps: 8000

@@ -1,0 +1,31 @@
+# A DCGAN for your own images: give --data.source FOLDER.
+model:
+  class_path: GAN
+  init_args:
+    generator:
+      class_path: DCGANGenerator
+      init_args: {width: 16}
+    discriminator:
+      class_path: DCGANDiscriminator
+      init_args: {width: 16}
+    loss: nonsaturating
+    ema_decay: 0.995
+data:
+  class_path: GANDataModule
+  init_args: {latent_dim: 16, batch_size: 64}
+method:
+  class_path: Consensus
+  init_args:
+    lr: 1e-3
+    weight: 1
+    optimizer:
+      class_path: torch.optim.RMSprop
+      init_args: {alpha: 0.9, eps: 1e-5}
+monitor:
+  every: 500
+quality:
+  every: 250
+checkpoint:
+  best: quality/frechet
+trainer:
+  max_steps: 2000

@@ -1,0 +1,31 @@
+# A GAN of two MLPs for your own table of numbers: give --data.source FILE.csv.
+model:
+  class_path: GAN
+  init_args:
+    generator:
+      class_path: MLPGenerator
+      init_args: {hidden: [128, 128]}
+    discriminator:
+      class_path: MLPDiscriminator
+      init_args: {hidden: [128, 128]}
+    loss: nonsaturating
+    ema_decay: 0.995
+data:
+  class_path: GANDataModule
+  init_args: {latent_dim: 16, batch_size: 64}
+method:
+  class_path: Consensus
+  init_args:
+    lr: 1e-3
+    weight: 1
+    optimizer:
+      class_path: torch.optim.RMSprop
+      init_args: {alpha: 0.9, eps: 1e-5}
+monitor:
+  every: 500
+quality:
+  every: 250
+checkpoint:
+  best: quality/frechet
+trainer:
+  max_steps: 2000
