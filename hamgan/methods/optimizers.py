@@ -15,6 +15,8 @@ from hamgan.layout import Layout
 if TYPE_CHECKING:
     from hamgan.methods.base import Method
 
+_SGD_DEFAULT_LR = 1e-3
+
 
 def for_each_player(lr: Any, layout: Layout) -> list[float]:
     count = len(layout.players)
@@ -88,7 +90,8 @@ def _check_optimizer(optimizer: Optimizer, step_sizes: list[float]) -> None:
         raise InputError(f"optimizer must make a torch optimiser of dense gradients, not {name}.")
     declared = inspect.signature(type(optimizer)).parameters.get("lr")
     own = optimizer.defaults.get("lr")
-    if declared is not None and own != declared.default and own not in step_sizes:
+    # A config that names another optimiser is parsed with the default lr of SGD left in it.
+    if declared is not None and own not in (declared.default, _SGD_DEFAULT_LR, *step_sizes):
         raise InputError(
             f"{name} was given lr={own}, which the method's lr would override. "
             "Set the step size on the method alone (--method.lr)."
