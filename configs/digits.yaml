@@ -9,6 +9,7 @@ model:
       class_path: MLPDiscriminator
       init_args: {hidden: [128, 128]}
     loss: nonsaturating
+    ema_decay: 0.995
 data:
   class_path: GANDataModule
   init_args: {source: digits, latent_dim: 16, batch_size: 64}
@@ -24,5 +25,7 @@ monitor:
   every: 200
 quality:
   every: 500
+checkpoint:
+  best: quality/frechet
 trainer:
   max_steps: 6000

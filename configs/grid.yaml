@@ -12,12 +12,12 @@ model:
     ema_decay: 0.995
 data:
   class_path: GANDataModule
-  init_args: {source: grid, latent_dim: 16, batch_size: 128}
+  init_args: {source: grid, latent_dim: 4, batch_size: 128}
 method:
   class_path: Consensus
   init_args:
-    lr: 1e-3
-    weight: 1
+    lr: 2e-3
+    weight: 0.3
     optimizer:
       class_path: torch.optim.RMSprop
       init_args: {alpha: 0.9, eps: 1e-5}
@@ -28,4 +28,4 @@ quality:
 checkpoint:
   best: quality/good
 trainer:
-  max_steps: 8000
+  max_steps: 6000

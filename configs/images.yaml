@@ -12,20 +12,21 @@ model:
     ema_decay: 0.995
 data:
   class_path: GANDataModule
-  init_args: {latent_dim: 16, batch_size: 64}
+  init_args: {latent_dim: 32, batch_size: 16, chunk_size: 128}
 method:
   class_path: Consensus
   init_args:
     lr: 1e-3
-    weight: 1
+    weight: 0.1
     optimizer:
       class_path: torch.optim.RMSprop
       init_args: {alpha: 0.9, eps: 1e-5}
 monitor:
-  every: 500
+  every: 2000
 quality:
-  every: 250
+  every: 500
+  count: 500
 checkpoint:
   best: quality/frechet
 trainer:
-  max_steps: 2000
+  max_steps: 20000

@@ -1,0 +1,31 @@
+# Consensus against alternating Adam on scikit-learn's digits, in equal time.
+base: digits
+seconds: 20
+seeds: 5
+tuning_seeds: [100]
+metric: quality/frechet
+points: 10
+methods:
+  Consensus:
+    class_path: Consensus
+    init_args:
+      lr: [1e-3, 2e-3, 4e-3]
+      weight: 1
+      compile: true
+      optimizer:
+        class_path: torch.optim.RMSprop
+        init_args: {alpha: 0.9, eps: 1e-5, foreach: true}
+  Alternating Adam:
+    class_path: AlternatingGDA
+    init_args:
+      lr: [1e-3, 2e-3, 4e-3]
+      compile: true
+      optimizer: &adam
+        class_path: torch.optim.Adam
+        init_args: {betas: [0.5, 0.999], fused: true}
+  Alternating Adam with R1:
+    model:
+      init_args: {r1: 0.1}
+    method:
+      class_path: AlternatingGDA
+      init_args: {lr: [1e-3, 2e-3, 4e-3], compile: true, optimizer: *adam}

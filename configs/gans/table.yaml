@@ -1,0 +1,23 @@
+# The `table` config, untuned, on three of scikit-learn's real tables.
+base: table
+seeds: 5
+metric: [quality/mean_error, quality/correlation_error]
+points: 10
+methods:
+  wine:
+    data: &wine {init_args: {source: wine}}
+    method: &consensus
+      class_path: Consensus
+      init_args:
+        lr: 1e-3
+        weight: 1
+        compile: true
+        optimizer:
+          class_path: torch.optim.RMSprop
+          init_args: {alpha: 0.9, eps: 1e-5, foreach: true}
+  breast cancer:
+    data: &cancer {init_args: {source: breast_cancer}}
+    method: *consensus
+  diabetes:
+    data: &diabetes {init_args: {source: diabetes}}
+    method: *consensus
