@@ -17,6 +17,8 @@ import torch
 from torch import Tensor
 from torch.fx import GraphModule, map_arg
 
+from hamgan.simplify import simplify
+
 MOST_CHUNKS = 8  # that a full pass may be unrolled over, in one graph
 
 
@@ -41,9 +43,7 @@ def trace(
     for node in graph.graph.nodes:
         if torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()):
             raise NotTraceable(f"it draws random numbers ({node.target})")
-    graph.graph.eliminate_dead_code()
-    graph.recompile()
-    return graph
+    return simplify(graph)
 
 
 def trace_flat(

@@ -57,6 +57,7 @@ class BatchedStep:
         self._drawn = [name for name in self._names if name in drawn]
         self._fixed = [n for n in self._names if n not in drawn and n not in self._changed]
         self._loop: Callable[..., Sequence[Tensor]] = self._python_loop
+        self.is_compiled = False
 
     def one_seed(self, given: dict[str, Tensor]) -> dict[str, Tensor]:
         """What changes in one step."""
@@ -105,7 +106,7 @@ class BatchedStep:
                 writable[0, 0], writable[1, 0] = start, stop
                 return run(first, last, *tensors)
 
-            self._loop = call
+            self._loop, self.is_compiled = call, True
 
     def _arguments(self, held: dict[str, Tensor], drawn: dict[str, Tensor]) -> list[Tensor]:
         return [held[name] for name in self._changed + self._fixed] + [

@@ -70,7 +70,7 @@ class Comparison:
         for name in json.loads(manifest.read_text()) if manifest.exists() else []:
             if (path := out / name).resolve().is_relative_to(out.resolve()):
                 shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-        written = [str(place) for place in self._folders] + ["grid.csv"]
+        written = [*{str(place.parent.parent) for place in self._folders}, "grid.csv"]
         write_text(manifest, json.dumps(written))
         write_results(out / "results.csv", self.results)
         if self._grid_rows:

@@ -87,8 +87,11 @@ def _curve(axes: Any, result: MethodResult, metric: str, style: dict[str, Any]) 
     grid = np.linspace(0, min(cost[-1] for cost, _ in finished), 200)
     curves = mean_and_band(np.stack([np.interp(grid, *each) for each in finished]))
     mean, low, high = (np.exp(np.clip(c, -700, 250)) for c in curves) if logarithmic else curves
+    (line,) = axes.plot(grid, mean, **style)
+    limits = axes.dataLim.frozen()  # the band of a few seeds can be too wide to fit
     axes.fill_between(grid, low, high, color=style["color"], alpha=0.2, linewidth=0)
-    return axes.plot(grid, mean, **style)[0]
+    axes.dataLim.set(limits)
+    return line
 
 
 def _trajectory(axes: Any, result: MethodResult, style: dict[str, Any]) -> Any:

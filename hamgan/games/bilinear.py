@@ -34,11 +34,13 @@ class Bilinear(Game):
         return [self.x1], [self.x2]
 
     def losses(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        g = self.value(*(part.mean(0) for part in batch))  # g is linear in the components
+        # g is linear in the components. The mean of one would copy a matrix for nothing.
+        A, b, c = (part[0] if len(part) == 1 else part.mean(0) for part in batch)
+        g = self.value(_times(A, self.x2), b, c)
         return g, -g
 
-    def value(self, A: Tensor, b: Tensor, c: Tensor) -> Tensor:
-        return self.x1 @ (_times(A, self.x2) + b) + c @ self.x2
+    def value(self, A_x2: Tensor, b: Tensor, c: Tensor) -> Tensor:
+        return self.x1 @ (A_x2 + b) + c @ self.x2
 
     def start_deviation(self, dim: int) -> float:
         return dim**-0.5
@@ -106,8 +108,8 @@ class SufficientlyBilinear(Bilinear):
         check_positive("delta", delta)
         self.delta = delta
 
-    def value(self, A: Tensor, b: Tensor, c: Tensor) -> Tensor:
-        return _F(self.x1) + super().value(self.delta * A, b, c) - _F(self.x2)
+    def value(self, A_x2: Tensor, b: Tensor, c: Tensor) -> Tensor:
+        return _F(self.x1) + super().value(self.delta * A_x2, b, c) - _F(self.x2)
 
     def start_deviation(self, dim: int) -> float:
         return 8.0

@@ -1,0 +1,19 @@
+# The bilinear game with random positive definite matrices.
+# Step sizes are from tuning/bilinear_positive_definite.
+base: bilinear
+data:
+  init_args: {matrices: positive_definite}
+seeds: 10
+gradients: 7500
+metric: distance/optimum_relative
+methods:
+  SGDA: {class_path: SGDA, init_args: {lr: 0.001}}
+  SHGD: {class_path: SHGD, init_args: {lr: 0.001}}
+  SHGD, decreasing step:
+    class_path: SHGD
+    init_args:
+      lr: 0.01
+      scheduler: {class_path: DecreasingLR, init_args: {switch_step: 100}}
+  SHGD, biased: {class_path: SHGD, init_args: {lr: 0.001, estimator: biased}}
+  SVRE: {class_path: SVRE, init_args: {lr: 0.01, p: 0.01}}
+  L-SVRHG: {class_path: LSVRHG, init_args: {lr: 0.03, p: 0.01}}

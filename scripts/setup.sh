@@ -1,0 +1,22 @@
+# Sourced by run.sh and test.sh: makes .venv, and installs the tested versions into it once.
+# `install EXTRAS` does nothing where the same files have been installed here before.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+venv=$root/.venv
+
+install() {
+    local stamp=$venv/.installed-${1:-base} wanted python=${PYTHON:-python3}
+    wanted="$root $(cat "$root/pyproject.toml" "$root/scripts/constraints.txt" | cksum)"
+    if [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ]; then return; fi
+    if [ ! -x "$venv/bin/pip" ]; then
+        if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+            echo "hamgan needs Python 3.11 or newer. Name one, as in PYTHON=python3.12 $0" >&2
+            exit 2
+        fi
+        "$python" -m venv "$venv"
+    fi
+    echo "Installing hamgan into $venv; this happens once." >&2
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
+        --constraint "$root/scripts/constraints.txt" --editable "$root${1:+[$1]}" >&2
+    echo "$wanted" | tee "$stamp" >"$venv/.installed-base"
+}

@@ -1,0 +1,25 @@
+import os
+import sys
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from hamgan.cli import main
+
+torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs `hamgan WORDS` in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", list(sys.path))
+
+    def run(line, *more):
+        code = main([*line.split(), *map(str, more)])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err)
+
+    return run

@@ -1,0 +1,43 @@
+"""Runs the examples of the README and of every page, in order, from an empty folder."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+from hamgan.experiments.config import read_comparison
+from hamgan.runs.config_file import find_config
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def commands(script):
+    for line in script.replace("\\\n", " ").splitlines():
+        program, *words = shlex.split(line, comments=True) or [""]
+        if program in ("hamgan", "scripts/run.sh"):
+            yield words
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run_and_the_links_lead_somewhere(page, command):
+    sys.path.insert(0, str(Path.cwd()))
+    text, namespace, steps = page.read_text(encoding="utf-8"), {"__name__": "example"}, 2
+    for language, block in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", text):
+        if named := re.match(r"# file: (\S+)", block):
+            Path(named[1]).write_text(block, encoding="utf-8")
+        elif language == "python":
+            exec(compile(block, str(page), "exec"), namespace)
+        elif language == "bash":
+            for words in commands(block):
+                if words[0] == "compare" and "--config" in words:
+                    assert read_comparison(find_config(words[words.index("--config") + 1]), {})
+                    continue
+                steps += 1
+                short = ["--trainer.max_steps", steps] if words[0] == "fit" else []
+                result = command("", *words, *short)
+                assert result.code == 0, (words, result.err)
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
