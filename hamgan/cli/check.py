@@ -89,7 +89,9 @@ def _time(seconds: float, steps: int, compiled: bool) -> str:
     text = f"{1000 * seconds:,.1f} ms a step" + (" without compiling" if compiled else "")
     if steps < 0:
         return text
-    return f"{text}, so about {steps * seconds / 60:,.1f} minutes for {steps:,} steps"
+    total = steps * seconds
+    duration = f"{total:.0f} seconds" if total < 120 else f"{total / 60:,.0f} minutes"
+    return f"{text}, so about {duration} for {steps:,} steps"
 
 
 def _gradient_is_right(game: Game, data: GameDataModule) -> bool:

@@ -99,9 +99,9 @@ def _restored(path: Path, generator: nn.Module | None) -> GAN | GaussianGAN:
     if generator is None:
         gan = _configured(part, path)
     else:
-        network = generator.generator if isinstance(generator, GAN) else generator
-        gan = GAN(copy_of(network), nn.Identity())
-    gan.ema_decay = None  # the generator is given the average's weights instead
+        copied = copy_of(generator)
+        gan = copied if isinstance(copied, GAN) else GAN(copied, nn.Identity())
+    gan.ema_decay = gan.average = None  # the generator is given the average's weights instead
     gan.build(spec, part["latent_dim"])
     _load(gan.generator, _below("average.", weights) or _below("generator.", weights))
     return gan
@@ -117,7 +117,7 @@ def _configured(part: dict[str, Any], path: Path) -> GAN:
     config = stored_config({"hamgan": part | {"config": {"model": part["config"]["model"]}}})
     parser = Parser()
     parser.add_lightning_class_args(Game, "model", subclass_mode=True)
-    return build(parser, parser.parse_object(config))["model"]  # type: ignore[arg-type]
+    return build(parser, parser.parse_object(config))["model"]
 
 
 def _below(prefix: str, weights: dict[str, Tensor]) -> dict[str, Tensor]:

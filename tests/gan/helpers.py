@@ -1,10 +1,10 @@
 """Small GANs, and a quiet trainer."""
 
-import lightning as L
 import torch
 from torch import nn
 
 import hamgan
+from tests import support
 
 LATENT, WIDTH, HIDDEN = 3, 2, 8
 
@@ -28,21 +28,12 @@ def small_gan(layer=nn.Identity, **options):
     return hamgan.GAN(network(LATENT, WIDTH, layer()), network(WIDTH, 1, layer()), **options)
 
 
-def fit(game, data, method, steps, *callbacks, ckpt_path=None, **options):
-    kinds = [type(callback) for callback in callbacks]
-    monitors = (hamgan.ConvergenceMonitor, hamgan.QualityMonitor)
-    trainer = L.Trainer(
-        max_steps=steps,
-        callbacks=[method, *callbacks, *(kind(every=0) for kind in monitors if kind not in kinds)],
-        accelerator="cpu",
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        **options,
-    )
-    trainer.fit(game, data, ckpt_path=ckpt_path)
-    return trainer
+def fit(game, data, method, steps, *monitors, **options):
+    """With these monitors alone, as the others would only take time."""
+    given = [type(monitor) for monitor in monitors]
+    usual = hamgan.ConvergenceMonitor, hamgan.QualityMonitor
+    off = [kind(every=0) for kind in usual if kind not in given]
+    return support.fit(game, data, method, steps, *monitors, *off, **options)
 
 
 def flat(module):
@@ -50,4 +41,4 @@ def flat(module):
 
 
 def assert_same_state(found, wanted):
-    torch.testing.assert_close(found.state_dict(), wanted.state_dict(), rtol=0, atol=0)
+    support.assert_equal(found.state_dict(), wanted.state_dict())

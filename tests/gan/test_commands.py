@@ -11,7 +11,6 @@ import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from hamgan.cli import main
 from hamgan.runs.step_cost import TensorMemory
 
 OWN_FILE = """
@@ -56,18 +55,12 @@ trainer: {max_steps: 6}
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+def own_files(command):
     Path("own_networks.py").write_text(OWN_FILE)
     Path("own.yaml").write_text(OWN_CONFIG)
     np.save("points.npy", np.random.default_rng(0).normal(size=(30, 2)))
     yield
     sys.modules.pop("own_networks", None)
-
-
-def run(line):
-    return main(line.split())
 
 
 def run_folder():
@@ -76,24 +69,24 @@ def run_folder():
     return summary.parent
 
 
-def test_own_modules_train_keep_their_best_and_sample_without_the_data():
-    assert run("fit --config own.yaml") == 0
+def test_own_modules_train_keep_their_best_and_sample_without_the_data(command):
+    assert command("fit --config own.yaml").code == 0
     events = EventAccumulator(str(run_folder())).Reload()
     best = min(events.Scalars("quality/frechet"), key=lambda event: event.value)
     path = run_folder() / "checkpoints" / "best.ckpt"
     assert torch.load(path)["global_step"] == best.step
     assert events.Images("samples")[-1].step == 6
     Path("points.npy").unlink()
-    assert run(f"sample --ckpt_path {path} --count 7 --out new/samples.npy") == 0
+    assert command(f"sample --ckpt_path {path} --count 7 --out new/samples.npy").code == 0
     assert np.load("new/samples.npy").shape == (7, 2)
 
 
-def test_a_table_comes_back_with_its_names_units_and_classes():
+def test_a_table_comes_back_with_its_names_units_and_classes(command):
     rows = [f"{1000 + k},5;7;{'ab'[k % 2]}" for k in range(20)]
     Path("t.csv").write_text("\n".join(["mass;fixed;kind", *rows]), "utf-16")
     options = "--data.label_column kind --data.conditional true --trainer.max_steps 2"
-    assert run(f"fit --config table --data.source t.csv {options} --trainer.logger false") == 0
-    assert run(f"sample --ckpt_path {run_folder()}/checkpoints/best.ckpt --out s.csv") == 0
+    assert command(f"fit --config table --data.source t.csv {options}").code == 0
+    assert command(f"sample --ckpt_path {run_folder()}/checkpoints/best.ckpt --out s.csv").code == 0
     header, *rows = csv.reader(Path("s.csv").read_text().splitlines())
     mass, fixed, kind = zip(*rows, strict=True)
     assert header == ["mass", "fixed", "kind"]
@@ -101,35 +94,35 @@ def test_a_table_comes_back_with_its_names_units_and_classes():
     assert set(fixed) == {"7.0"} and kind == ("a", "b") * 50
 
 
-def test_a_folder_of_images_trains_and_gives_a_grid():
+def test_a_folder_of_images_trains_and_gives_a_grid(command):
     Path("photos").mkdir()
     for k in range(5):
         Image.new("RGB", (12, 8), (50 * k, 0, 0)).save(f"photos/{k}.png")
     options = "--trainer.max_steps 1 --quality.count 16"
-    assert run(f"fit --config images --data.source photos {options}") == 0
+    assert command(f"fit --config images --data.source photos {options}").code == 0
     path = run_folder() / "checkpoints" / "best.ckpt"
-    assert run(f"sample --ckpt_path {path} --count 4 --out grid.png") == 0
+    assert command(f"sample --ckpt_path {path} --count 4 --out grid.png").code == 0
     assert Image.open("grid.png").size == (2 * 48 + 6, 2 * 32 + 6)
 
 
-def test_check_passes_a_sound_gan_and_writes_nothing(capsys):
-    assert run("check --config own.yaml") == 0
-    report = capsys.readouterr().out
+def test_check_passes_a_sound_gan_and_writes_nothing(command):
+    said = command("check --config own.yaml")
+    assert said.code == 0
     for part in "(8, 2), (8, 16)", "generator 154, discriminator 33", "ms a step", "MB", "agrees":
-        assert part in report
+        assert part in said.out
     assert not Path("runs").exists()
 
 
-def test_check_names_a_wrong_second_derivative(capsys):
-    assert run("check --config own.yaml --model.discriminator.cube true") == 1
-    said = capsys.readouterr()
+def test_check_names_a_wrong_second_derivative(command):
+    said = command("check --config own.yaml --model.discriminator.cube true")
+    assert said.code == 1
     assert "WRONG" in said.out and "Ready" not in said.out
     assert "Cube" in said.err and "AlternatingGDA" in said.err
 
 
-def test_check_names_the_line_where_a_shape_is_wrong(capsys):
-    assert run("check --config own.yaml --data.latent_dim 5") == 2
-    assert "own_networks.py:22" in capsys.readouterr().err
+def test_check_names_the_line_where_a_shape_is_wrong(command):
+    said = command("check --config own.yaml --data.latent_dim 5")
+    assert said.code == 2 and "own_networks.py:22" in said.err
 
 
 def test_memory_counts_the_new_tensors_that_live_at_once():
