@@ -1,6 +1,6 @@
 # Consensus against alternating Adam with a conditional DCGAN on MNIST, in equal time.
 base: mnist
-seconds: 60
+seconds: 45
 seeds: 3
 tuning_seeds: [100]
 metric: quality/frechet
