@@ -18,14 +18,19 @@ from .methods.alternating import AlternatingGDA as AlternatingGDA
 from .methods.base import Method as Method
 from .methods.consensus import Consensus as Consensus
 from .methods.consensus import VRConsensus as VRConsensus
+from .methods.extragradient import Extragradient as Extragradient
+from .methods.extragradient import OptimisticGDA as OptimisticGDA
+from .methods.lookahead import Lookahead as Lookahead
 from .methods.lsvrhg import LSVRHG as LSVRHG
 from .methods.rule import Event as Event
 from .methods.schedules import DecreasingLR as DecreasingLR
+from .methods.sga import SGA as SGA
 from .methods.sgda import SGDA as SGDA
 from .methods.shgd import HGD as HGD
 from .methods.shgd import SHGD as SHGD
 from .methods.svre import SVRE as SVRE
 from .monitors.convergence import ConvergenceMonitor as ConvergenceMonitor
+from .monitors.diagnostics import DiagnosticsMonitor as DiagnosticsMonitor
 from .monitors.quality import QualityMonitor as QualityMonitor
 from .networks import DCGANDiscriminator as DCGANDiscriminator
 from .networks import DCGANGenerator as DCGANGenerator
@@ -35,6 +40,7 @@ from .networks import ResNetDiscriminator as ResNetDiscriminator
 from .networks import ResNetGenerator as ResNetGenerator
 from .networks import SizedNetwork as SizedNetwork
 from .runs.sampling import sample as sample
+from .theory import Constants as Constants
 
 __version__: str
 __all__: list[str]

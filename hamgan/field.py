@@ -83,6 +83,17 @@ class Field:
         xi, pullback = self._linearize(x, batch, record=True)
         return processes.mean(xi), lambda v: processes.mean(pullback(v))
 
+    def products(self, x: Tensor, batch: Batch, v: Tensor) -> Tensor:
+        """Jᵀv and Jv on a batch, stacked. It is a pass of its own, and costs as much as ξ."""
+        self.cost += batch.size * self.data.processes.count
+        parts = self._micro_batches(batch)
+        return self._mean(lambda part: self._products(x, part, v), parts, batch.size)
+
+    def full_products(self, x: Tensor, v: Tensor) -> Tensor:
+        """Jᵀv and Jv over the whole data set, stacked."""
+        self.cost += self.data.size
+        return self._full_mean(lambda chunk: self._products(x, chunk, v), x.expand(2, -1))
+
     def full_xi(self, x: Tensor) -> Tensor:
         """ξ over the whole data set."""
         self.cost += self.data.size
@@ -177,14 +188,22 @@ class Field:
         with torch.no_grad():
             return layout.join(gradients), pullback
 
+    def _products(self, x: Tensor, batch: Batch, v: Tensor) -> Tensor:
+        # Jᵀu is linear in u, so its own pullback, with respect to u, is J.
+        layout, done = self.layout, self.evaluate(x, batch)
+        u = [part.requires_grad_() for part in layout.split(v.detach())]
+        pulled = _gradient(self.gradients(done, create_graph=True), done.leaves, u, True)
+        pushed = _gradient(pulled, u, layout.split(v), last=True)
+        return torch.stack([layout.join(pulled), layout.join(pushed)]).detach()
+
     def _micro_batches(self, batch: Batch) -> list[Batch]:
         return batch.split(self.data.micro_batch_size or batch.size)
 
     def _mean(self, term: Callable[[Batch], Tensor], parts: list[Batch], size: int) -> Tensor:
         return self.data.processes.mean(_weighted_sum(term, parts, size))
 
-    def _full_mean(self, term: Callable[[Batch], Tensor], x: Tensor) -> Tensor:
-        total = torch.zeros_like(x) + _weighted_sum(term, self.chunks(), self.data.size)
+    def _full_mean(self, term: Callable[[Batch], Tensor], like: Tensor) -> Tensor:
+        total = torch.zeros_like(like) + _weighted_sum(term, self.chunks(), self.data.size)
         return self.data.processes.sum(total)
 
 

@@ -130,6 +130,19 @@ def column_histograms(real: Tensor | None, fake: Tensor, names: Sequence[str] = 
     return _render(figure)
 
 
+def eigenvalue_plot(values: NDArray[np.complex128]) -> Picture:
+    """The complex plane. Descent-ascent moves away along what lies left of the vertical axis."""
+    figure = _new_figure(5, 5)
+    axes = figure.subplots()
+    reach = 1.15 * (float(np.abs(values).max()) or 1.0)
+    axes.axvspan(-reach, 0, color="tab:red", alpha=0.07)
+    axes.axhline(0, color="grey", linewidth=0.6)
+    axes.scatter(values.real, values.imag, zorder=3)
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), title="Leading eigenvalues of J")
+    axes.set(xlabel="real part (below 0: unstable)", ylabel="imaginary part (rotation)")
+    return _render(figure)
+
+
 def to_rgb(samples: Tensor) -> Tensor:
     """Turn images in [-1, 1] into uint8 ones of shape [N, 3, H, W].
 

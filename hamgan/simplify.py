@@ -1,4 +1,4 @@
-"""Removes what autograd leaves redundant in a traced graph. No rewrite changes a single bit.
+"""Removes what autograd leaves redundant in a traced graph.
 
 Inductor would run these nodes, and take longer to compile them.
 """
@@ -16,6 +16,7 @@ _SAME_IF_BY_ONE = (aten.div.Scalar, aten.div.Tensor, aten.mul.Scalar, aten.mul.T
 
 
 def simplify(module: GraphModule) -> GraphModule:
+    """No rewrite here changes a single bit of the result."""
     graph = module.graph
     if not any(_mutates(node) for node in graph.nodes):  # or equal nodes may hold unequal values
         seen: dict[str, Node] = {}
@@ -55,3 +56,17 @@ def _input_that_equals(node: Node) -> Node | None:
         ):
             return source
     return None
+
+
+def write_out_products(module: GraphModule) -> None:
+    """Matrix times vector as a product and a sum, which does change the rounding.
+
+    Inductor can then read each drawn matrix where it lies, instead of copying it for BLAS.
+    """
+    graph = module.graph
+    for node in graph.find_nodes(op="call_function", target=aten.mv.default):
+        with graph.inserting_before(node):
+            product = graph.call_function(aten.mul.Tensor, node.args)
+            node.replace_all_uses_with(graph.call_function(aten.sum.dim_IntList, (product, [1])))
+        graph.erase_node(node)
+    module.recompile()

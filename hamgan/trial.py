@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from hamgan.data.draw import Batch, columns
+from hamgan.data.draw import columns
 from hamgan.data.module import GameDataModule
 from hamgan.errors import InputError
 from hamgan.field import Field
@@ -40,7 +40,9 @@ def checked_field(game: "Game", data: GameDataModule, second_order: bool = False
             f"{describe_failure(error)}. Check that the game and its networks fit the data."
         ) from error
     if second_order:
-        _check_second_derivative(field, x, batch)
+        check_second_derivative(
+            field, f"Replace it, or use a method that needs none: {FIRST_ORDER_METHODS}."
+        )
     return field
 
 
@@ -92,8 +94,9 @@ def _check_parameters_are_replaced(field: Field, losses: Sequence[Tensor]) -> No
             )
 
 
-def _check_second_derivative(field: Field, x: Tensor, batch: Batch) -> None:
-    mend = f"Replace it, or use a method that needs none: {FIRST_ORDER_METHODS}."
+def check_second_derivative(field: Field, mend: str) -> None:
+    x = field.layout.read()
+    batch = field.data.trial_batch().to(x.device, x.dtype)
     try:
         done = field.evaluate(x, batch)
         gradients = field.gradients(done, create_graph=True)

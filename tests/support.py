@@ -23,6 +23,13 @@ METHODS = {
     "LSVRHG random output": ("LSVRHG", {"p": 0.2, "output": "random"}),
     "SVRE": ("SVRE", {"p": 0.3, "restart_p": 0.5}),
     "VRConsensus": ("VRConsensus", {"p": 0.2, "weight": 0.5}),
+    "Extragradient": ("Extragradient", {}),
+    "Extragradient fresh": ("Extragradient", {"sample": "fresh"}),
+    "OptimisticGDA": ("OptimisticGDA", {}),
+    "SGA": ("SGA", {}),
+    "Lookahead": ("Lookahead", {"method": "SVRE", "every": 3}),
+    "LSVRHG momentum": ("LSVRHG", {"p": 0.2, "momentum": 0.8}),
+    "LSVRHG auto": ("LSVRHG", {"p": 0.2, "lr": "auto"}),
     "SGDA averaged": ("SGDA", {"output": "average"}),
     "SHGD momentum, clipped": ("SHGD", {"momentum": 0.5, "clip_norm": 0.3}),
     "SVRE, two step sizes": ("SVRE", {"p": 0.3, "lr": [0.02, 0.005]}),
@@ -31,6 +38,8 @@ METHODS = {
 
 def method(name, **options):
     kind, own = METHODS[name]
+    if "method" in own:
+        own = own | {"method": getattr(hamgan, own["method"])()}
     return getattr(hamgan, kind)(**({"lr": 0.01} | own | options))
 
 

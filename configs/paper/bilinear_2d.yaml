@@ -6,7 +6,7 @@ data:
   init_args: {dim: 1}
 seeds: 10
 steps: 200
-points: 100
+points: 67
 metric: hamiltonian/relative
 methods:
   SGDA: {class_path: SGDA, init_args: {lr: 0.05}}

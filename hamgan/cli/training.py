@@ -49,7 +49,8 @@ def fit(words: list[str]) -> int:
         launched = isinstance(trainer.strategy.cluster_environment, LightningEnvironment)  # type: ignore[attr-defined]
         return FINISHED if launched else code
     assert record.folder is not None
-    print(*_closing_lines(trainer, record.folder, status, step, metrics), sep="\n")
+    finding = parts["diagnostics"].finding if status == "finished" else None
+    print(*_closing_lines(record.folder, status, step, metrics, finding), sep="\n")
     return code
 
 
@@ -109,11 +110,13 @@ def _train(cli: RunCLI, trainer: L.Trainer, signals: StopOnSignal) -> tuple[str,
 
 
 def _closing_lines(
-    trainer: L.Trainer, folder: Path, status: str, step: int, metrics: dict[str, Any]
+    folder: Path, status: str, step: int, metrics: dict[str, Any], finding: str | None
 ) -> list[str]:
     lines = [f"{status.capitalize()} at step {step:,}."]
     if (shown := headline(metrics)) and status != "diverged":
         lines.append("Result:      " + ", ".join(f"{k} {v:.3g}" for k, v in shown.items()))
+    if finding:
+        lines.append(f"Diagnosis:   {finding}")
     lines.append(f"Folder:      {folder}")
     lines.append(f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder))}")
     last = folder / "checkpoints" / "last.ckpt"

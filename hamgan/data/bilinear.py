@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hamgan.data.module import GameDataModule
+from hamgan.data.sampling import Floats
 from hamgan.errors import InputError, check_choice, check_count, check_positive
 from hamgan.limits import check_generated
 from hamgan.randomness import stream
@@ -50,6 +51,14 @@ class BilinearDataModule(GameDataModule):
         A, b, c = _generate(n, dim, matrices, self.seed) if arrays is None else _read(arrays)
         scale = 0.0 if interpolated else offset_scale
         self.tensors = A, scale * b, scale * c
+
+    def pair_smoothness(self) -> Floats:
+        """‖A_i A_jᵀ‖ for diagonal matrices, and its bound ‖A_i‖·‖A_j‖ for others."""
+        A = self.tensors[0]
+        if A.ndim == 2:
+            return torch.stack([(row * A).abs().amax(1) for row in A]).numpy()
+        norms = torch.linalg.matrix_norm(A, 2)
+        return torch.outer(norms, norms).numpy()
 
 
 def _generate(n: int, dim: int, matrices: str, seed: int) -> tuple[Tensor, Tensor, Tensor]:

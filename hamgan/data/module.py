@@ -12,9 +12,11 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
 
 from hamgan.data.draw import Batch, Draw, columns
+from hamgan.data.importance import DiagonalSampling, GivenSampling
 from hamgan.data.loader import draw_loader
-from hamgan.data.sampling import BLOCK, Block, Indices, Sampling
+from hamgan.data.sampling import BLOCK, Block, Floats, Indices, Sampling
 from hamgan.errors import InputError, check_count
+from hamgan.limits import check_generated
 from hamgan.processes import Processes
 from hamgan.randomness import derive_seed, seeded
 
@@ -28,6 +30,9 @@ class GameDataModule(L.LightningDataModule):
         batch_size: Components in each of the batches i and j, for each process.
         seed: Fixes every draw, and any generated data. By default, the seed that torch was given.
         pairs: τ, for τ-minibatch sampling: that many of the n² pairs of single components.
+        diagonal: Importance sampling: the probability that j = i.
+        probabilities: Importance sampling: n weights for components or n × n for pairs, as a list
+            or an .npy file; or "smoothness", where the data knows that of its pairs.
         chunk_size: Components in memory at once during a full pass.
         micro_batch_size: Split larger batches into parts of this size, to save memory.
         num_workers: DataLoader workers. They do not change the run.
@@ -46,6 +51,8 @@ class GameDataModule(L.LightningDataModule):
         chunk_size: int = 10_000,
         micro_batch_size: int | None = None,
         num_workers: int = 0,
+        diagonal: float | None = None,
+        probabilities: str | list[float] | list[list[float]] | None = None,
     ) -> None:
         super().__init__()
         self.seed = torch.initial_seed() if seed is None else seed
@@ -57,7 +64,11 @@ class GameDataModule(L.LightningDataModule):
         if micro_batch_size is not None:
             check_count("micro_batch_size", micro_batch_size)
         self.batch_size = batch_size
+        if diagonal is not None and probabilities is not None:
+            raise InputError("diagonal and probabilities both choose the pairs. Give one.")
         self.pairs = pairs
+        self.diagonal = diagonal
+        self.probabilities = probabilities
         self.chunk_size = chunk_size
         self.micro_batch_size = micro_batch_size
         self.num_workers = num_workers
@@ -93,7 +104,7 @@ class GameDataModule(L.LightningDataModule):
     @property
     def sampling(self) -> Sampling:
         if self._sampling is None:
-            sampling = Sampling(self.size, self.pairs)
+            sampling = self._new_sampling()
             if (self.pairs > 1 or sampling.weighted) and self.total_batch_size > 1:
                 raise InputError(
                     "τ-minibatches and importance sampling draw pairs of single components. "
@@ -101,6 +112,26 @@ class GameDataModule(L.LightningDataModule):
                 )
             self._sampling = sampling
         return self._sampling
+
+    def pair_smoothness(self) -> Floats:
+        """The smoothness constant of each H_ij, or a bound on it."""
+        raise InputError(
+            f"{type(self).__name__} does not know the smoothness of its pairs. "
+            "Give probabilities as numbers, or use diagonal."
+        )
+
+    def _new_sampling(self) -> Sampling:
+        n, given = self.size, self.probabilities
+        if self.diagonal is not None:
+            return DiagonalSampling(n, self.pairs, self.diagonal)
+        if given is None:
+            return Sampling(n, self.pairs)
+        if not (isinstance(given, str) and given == "smoothness"):
+            return GivenSampling(n, self.pairs, given)
+        check_generated(n * n, "n, or use diagonal")
+        smoothness = self.pair_smoothness()
+        # Half uniform: a pair whose gradient is constant has no curvature, yet must be drawn.
+        return GivenSampling(n, self.pairs, smoothness + smoothness.mean())
 
     def block(self, number: int) -> Block:
         """The draws of `BLOCK` steps, for all processes together."""

@@ -4,6 +4,7 @@ The step of one seed is traced from the same Rule and Field that `fit` uses, and
 """
 
 import logging
+import statistics
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -16,9 +17,14 @@ from hamgan.data.sampling import Indices
 from hamgan.field import Field
 from hamgan.methods.compiled import explain
 from hamgan.methods.rule import Rule, State
+from hamgan.simplify import simplify, write_out_products
 from hamgan.tracing import compile_graph, graph_key, trace, trace_flat
 
 log = logging.getLogger("hamgan")
+
+_NUMBERS_IN_A_CALL = 2000  # that an operation gets through in the time it takes to call it
+_WORTH_COMPILING = 5000  # steps: both compiling and a step take time in proportion to the graph
+_WORTH_TRACING = 1000  # steps, from which it pays to trace vmap itself away
 
 _compiled: dict[str, Any] = {}  # the settings of a grid, and groups of seeds, share their graphs
 _failures: set[str] = set()
@@ -54,6 +60,7 @@ class BatchedStep:
         graph = trace(flat, list(examples.values()), field.game)
         self._names = _drop_unused_inputs(graph, list(examples))
         self._graph = graph
+        self._mapped: GraphModule | None = None
         self._drawn = [name for name in self._names if name in drawn]
         self._fixed = [n for n in self._names if n not in drawn and n not in self._changed]
         self._loop: Callable[..., Sequence[Tensor]] = self._python_loop
@@ -81,7 +88,23 @@ class BatchedStep:
         results = self._loop(start, stop, *self._arguments(held, drawn))
         held.update(zip(self._changed, results, strict=True))
 
-    def compile(self, held: dict[str, Tensor], drawn: dict[str, Tensor]) -> None:
+    def speed_up(
+        self, held: dict[str, Tensor], drawn: dict[str, Tensor], steps: float, compile: bool | None
+    ) -> None:
+        """Compile, or with None do so only if these many steps would gain by it."""
+        values = [n.meta.get("val") for n in self._graph.graph.nodes if n.op == "call_function"]
+        sizes = [len(held["x"]) * value.numel() for value in values if isinstance(value, Tensor)]
+        # From sizes, not from a timing, which would make the choice and so the rounding vary.
+        work = steps * (1 + statistics.mean(sizes) / _NUMBERS_IN_A_CALL)
+        if compile or (compile is None and work >= _WORTH_COMPILING):
+            self._compile(held, drawn)
+        if not self.is_compiled and steps >= _WORTH_TRACING:
+            examples = [
+                (held | {k: v[0] for k, v in drawn.items()})[n].clone() for n in self._names
+            ]
+            self._mapped = simplify(trace_flat(torch.vmap(self._graph), examples))
+
+    def _compile(self, held: dict[str, Tensor], drawn: dict[str, Tensor]) -> None:
         # torch.while_loop would call dynamo, which has nothing to add to a flat graph.
         from torch._higher_order_ops.while_loop import while_loop_op
 
@@ -95,6 +118,7 @@ class BatchedStep:
             carried, others = (start, *tensors[:count]), (stop, *tensors[count:])
             return while_loop_op(lambda k, *rest: k < rest[count], body, carried, others)[1:]
 
+        write_out_products(self._graph)
         examples = [torch.tensor(0), torch.tensor(1), *self._arguments(held, drawn)]
         key = graph_key(self._graph, examples, self._names, self._changed)
         run = compiled(key, lambda: trace_flat(loop, examples), examples)
@@ -125,11 +149,12 @@ class BatchedStep:
         return mapped(*(given[name] for name in self._names))
 
     def _python_loop(self, start: int, stop: int, *tensors: Tensor) -> Sequence[Tensor]:
-        count, mapped = len(self._changed), torch.vmap(self._graph)
+        count, mapped = len(self._changed), self._mapped or torch.vmap(self._graph)
         carried: Sequence[Tensor] = tensors[:count]
-        for k in range(start, stop):
-            carried = self._step(mapped, carried, tensors[count:], k)
-        return [tensor.contiguous() for tensor in carried]
+        with torch.inference_mode():
+            for k in range(start, stop):
+                carried = self._step(mapped, carried, tensors[count:], k)
+        return [tensor.clone(memory_format=torch.contiguous_format) for tensor in carried]
 
 
 def compiled(key: str, make_graph: Callable[[], GraphModule], examples: Sequence[Tensor]) -> Any:

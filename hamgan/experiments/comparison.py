@@ -20,7 +20,7 @@ from hamgan.experiments.results import (
 )
 from hamgan.experiments.runner import Job, Runner
 from hamgan.experiments.store import STORE
-from hamgan.methods.optimizers import build_optimizer, for_each_player
+from hamgan.methods.step_size import settle
 from hamgan.metrics import higher_is_better
 from hamgan.monitors.measures import Measures
 from hamgan.runs.files import write_text
@@ -132,7 +132,8 @@ def _logged_keys(parts: Parts) -> list[str]:
     game, data, method = parts.game, parts.data, parts.method
     method.prepare(data)
     field = checked_field(game, data, method.second_order)
-    build_optimizer(method, field.layout, for_each_player(method.lr, field.layout))
+    settle(method, field)
+    method.events()
     if parts.monitors[0].every == 0:
         raise InputError("A comparison needs its monitor. Leave out `every: 0`.")
     keys = list(Measures(field).at(field.layout.read(), 0, 0))

@@ -59,7 +59,7 @@ def _experiment(config: dict[str, Any], path: Path, overrides: dict[str, Any]) -
     seeds = _seeds(overrides.get("seeds", config.get("seeds", 10)), "seeds", 0)
     first = max(_FIRST_TUNING_SEED, max(seeds) + 1)
     tuning = _seeds(config.get("tuning_seeds", min(3, len(seeds))), "tuning_seeds", first)
-    check_count("points", points := config.get("points", 50))
+    check_count("points", points := config.get("points", 40))
     base = read_config(find_config(str(config["base"]), path.parent)) if "base" in config else {}
     base_steps = (base.get("trainer") or {}).get("max_steps")
     base = {key: base[key] for key in _SECTIONS if base.get(key) is not None}

@@ -18,9 +18,6 @@ from hamgan.experiments.plan import Budget, Outcome
 from hamgan.methods.rule import Event
 from hamgan.tracing import NotTraceable
 
-#: Compiling takes about as long as this many steps do without it, whatever the size of the graph.
-WORTH_COMPILING = 4000
-
 
 class Ensemble:
     """Steps all seeds up to the next step at which any has an event or is measured.
@@ -43,10 +40,10 @@ class Ensemble:
         self._check_first_step()
         steps = budget.amount / (max(self.batched.cost, 1) if budget.unit == "gradients" else 1)
         self._passes = CompiledPasses()
-        if compile is None:
-            compile = first.rule.method.compile or steps >= WORTH_COMPILING
-        if compile:
-            self.batched.compile(self.held, self.drawn)
+        if compile is None and first.rule.method.compile:
+            compile = True
+        self.batched.speed_up(self.held, self.drawn, steps, compile)
+        if self.batched.is_compiled:
             for member in self.members:
                 self._passes.serve(member.field, member.tensors)
 
@@ -143,6 +140,7 @@ class Ensemble:
             self._marks[seat] = self.budget.next_mark(spent)
             x, state = self._point(seat)
             values = member.measures.at(member.rule.output(x, state), self.step, self._cost(member))
+            values |= member.rule.method.choice.bounds(self.step)
             losses = sum(value for key, value in values.items() if key.startswith("loss/"))
             self._measuring += time.process_time() - began
             diverged = not (math.isfinite(losses) and math.isfinite(x.sum()))

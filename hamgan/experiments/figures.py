@@ -66,7 +66,9 @@ def _curve(axes: Any, result: MethodResult, metric: str, style: dict[str, Any]) 
     series = {seed: _series(o, "cost/gradients", metric) for seed, o in result.outcomes.items()}
     # Counts and shares can be 0, and losses negative.
     logarithmic = not higher_is_better(metric) and not metric.startswith(("loss/", "position/"))
-    axes.set(xlabel="gradients evaluated", yscale="log" if logarithmic else "linear")
+    axes.set(
+        xlabel=axes.get_xlabel() or "gradients evaluated", yscale="log" if logarithmic else "linear"
+    )
     axes.set_ylabel(_AXIS_LABELS.get(metric, metric), **_PLAIN)
     axes.ticklabel_format(axis="x", scilimits=(-3, 5))
     finished = []
@@ -88,6 +90,11 @@ def _curve(axes: Any, result: MethodResult, metric: str, style: dict[str, Any]) 
     curves = mean_and_band(np.stack([np.interp(grid, *each) for each in finished]))
     mean, low, high = (np.exp(np.clip(c, -700, 250)) for c in curves) if logarithmic else curves
     (line,) = axes.plot(grid, mean, **style)
+    bounds = [_series(o, "cost/gradients", f"bound/{metric}") for o in result.outcomes.values()]
+    if all(len(cost) for cost, _ in bounds):
+        bound = np.mean([np.interp(grid, cost, values) for cost, values in bounds], axis=0)
+        axes.plot(grid, bound, color=style["color"], linestyle=":", linewidth=1.2)
+        axes.set_xlabel("gradients evaluated (dotted: the theorem's bound)")
     limits = axes.dataLim.frozen()  # the band of a few seeds can be too wide to fit
     axes.fill_between(grid, low, high, color=style["color"], alpha=0.2, linewidth=0)
     axes.dataLim.set(limits)
@@ -118,7 +125,7 @@ def _legend_entry(result: MethodResult) -> str:
 
 def _styles() -> Iterator[dict[str, Any]]:
     colours = colormaps["tab10"].colors  # type: ignore[attr-defined]
-    for dashes, colour in itertools.cycle(itertools.product(("-", "--", ":", "-."), colours)):
+    for dashes, colour in itertools.cycle(itertools.product(("-", "--", "-."), colours)):
         yield {"color": colour, "linestyle": dashes}
 
 

@@ -12,9 +12,10 @@ from hamgan.experiments.parts import Parts
 from hamgan.experiments.plan import Outcome
 from hamgan.games.base import Game
 from hamgan.methods.base import Method
-from hamgan.methods.optimizers import build_optimizer, for_each_player, plain_momentum, spread
+from hamgan.methods.optimizers import for_each_player, plain_momentum, spread
 from hamgan.methods.rule import Rule, State
 from hamgan.methods.schedules import DecreasingLR
+from hamgan.methods.step_size import settle
 from hamgan.monitors.convergence import ConvergenceMonitor
 from hamgan.monitors.measures import Measures
 from hamgan.tracing import NotTraceable
@@ -26,7 +27,6 @@ class Member:
         _check_needs_no_trainer(parts)
         game, self.data, method = parts.game, parts.data, parts.method
         method.prepare(self.data)
-        self.rule = Rule(method)
         self.outcome = Outcome()
         field = checked_field(game, self.data, method.second_order)
         layout = field.layout
@@ -37,8 +37,9 @@ class Member:
         self.field = holding(field, field.buffers, self.tensors)
         (monitor,) = (each for each in parts.monitors if isinstance(each, ConvergenceMonitor))
         self.measures = Measures(holding(field, field.buffers, self.tensors), monitor.exact_up_to)
-        self._first_step_sizes = for_each_player(method.lr, layout)
-        self._optimizer, self._scheduler = build_optimizer(method, layout, self._first_step_sizes)
+        self._optimizer, self._scheduler = settle(method, self.field)
+        self._first_step_sizes = for_each_player(method.choice.lr, layout)
+        self.rule = Rule(method)
         momentum = plain_momentum(self._optimizer)
         if momentum is None:
             raise NotTraceable("its optimiser is not plain SGD")
@@ -93,7 +94,7 @@ def _check_needs_no_trainer(parts: Parts) -> None:
     plain_data = type(data).take in (GameDataModule.take, FiniteSumDataModule.take)
     if data.tensors is None or not plain_data or type(data).draw is not GameDataModule.draw:
         raise NotTraceable("its data is not a fixed set of tensors")
-    if type(method).move is not Method.move:
+    if not method.can_be_batched():
         raise NotTraceable("its method calls the optimiser itself")
     options = parts.trainer_options
     if options.get("callbacks") or options.get("accelerator", "cpu") not in ("cpu", "auto"):
@@ -103,5 +104,5 @@ def _check_needs_no_trainer(parts: Parts) -> None:
         for hook in (*hooks, "setup", "after_step", "training_step"):
             if getattr(type(owner), hook, None) is not getattr(base, hook, None):
                 raise NotTraceable(f"{type(owner).__name__} has the hook {hook}")
-    if any(m.suits(game) and not isinstance(m, ConvergenceMonitor) for m in parts.monitors):
+    if any(monitor.every and monitor.suits(game) for monitor in parts.monitors[1:]):
         raise NotTraceable("it has monitors that need a trainer")

@@ -45,6 +45,7 @@ class Builder:
         options = {key: value for key, value in dict(built["trainer"]).items() if value is not None}
         check_precision(precision := options.get("precision", "32-true"))
         adapt(built["model"], built["data"], precision)
+        built["diagnostics"].verdict = False  # a comparison has no closing lines for a run
         monitors = [built[key] for key in MONITORS]
         return Parts(built["model"], built["data"], built["method"], monitors, options)
 

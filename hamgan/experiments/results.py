@@ -7,6 +7,7 @@ import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from hamgan.errors import InputError
 from hamgan.experiments.plan import Outcome
@@ -98,7 +99,8 @@ def read_results(path: Path) -> list[MethodResult]:
             if row["status"] not in ("finished", "diverged"):
                 raise ValueError(f"the status is {row['status']!r}")
             outcomes = results.setdefault(names, result).outcomes
-            outcome = outcomes.setdefault(int(row["seed"]), Outcome(row["status"]))  # type: ignore[arg-type]
+            status: Any = row["status"]
+            outcome = outcomes.setdefault(int(row["seed"]), Outcome(status))
             numbers = [k for k in row if row[k] and ("/" in k or k in ("step", "seconds"))]
             mark = "." if delimiter == "," else ","
             outcome.rows.append({k: float(row[k].replace(mark, ".")) for k in numbers})

@@ -9,12 +9,12 @@ import lightning as L
 from hamgan.errors import DivergedError
 from hamgan.experiments.parts import Builder, Parts
 from hamgan.experiments.plan import Budget, Outcome
-from hamgan.monitors.quality import QualityMonitor
+from hamgan.monitors.convergence import ConvergenceMonitor
 from hamgan.runs.checkpoints import Checkpoints
 from hamgan.runs.record import Record
 from hamgan.runs.trainer import new_trainer, quieten_lightning, skip_idle_hooks
 
-_QUALITY_POINTS = 10  # sample quality is slow to measure
+_SLOW_POINTS = 10  # for the other monitors, such as sample quality
 
 
 def run_through_trainer(builder: Builder, seed: int, folder: Path) -> Outcome:
@@ -72,9 +72,9 @@ class _Spending(L.Callback):
         self._mark = budget.next_mark(spent)
         final = spent >= budget.amount
         trainer.should_stop |= final
-        quality_is_due = len(self.outcome.rows) % max(1, budget.points // _QUALITY_POINTS) == 0
+        slow_are_due = len(self.outcome.rows) % max(1, budget.points // _SLOW_POINTS) == 0
         for monitor in self.parts.monitors:
-            due = final or quality_is_due or not isinstance(monitor, QualityMonitor)
+            due = final or slow_are_due or isinstance(monitor, ConvergenceMonitor)
             if monitor.interval and due:
                 monitor.log_now(final)
         self._add_row(step)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from hamgan.data.draw import Draw
 from hamgan.data.module import GameDataModule
 from hamgan.errors import InputError
+from hamgan.theory import Constants
 
 
 class Solver(Protocol):
@@ -52,6 +53,13 @@ class Game(L.LightningModule):
     def metrics(self) -> dict[str, Tensor]:
         """More scalars to log. A key `distance/NAME` also gets `distance/NAME_relative`."""
         return {}
+
+    def constants(self, data: GameDataModule) -> Constants:
+        """For `lr: theory`."""
+        raise InputError(
+            f"lr: theory needs the constants of the game, which {type(self).__name__} does not "
+            "give. Use lr: auto."
+        )
 
     def after_step(self) -> None:
         """Called once the parameters have moved, before anything is logged or saved."""

@@ -9,9 +9,12 @@ from torch import Tensor, nn
 
 from hamgan.data.bilinear import BilinearDataModule
 from hamgan.data.module import GameDataModule
-from hamgan.errors import InputError, check_positive
+from hamgan.errors import InputError, check_choice, check_positive
+from hamgan.field import Field
 from hamgan.games.base import Game
+from hamgan.games.constants import bilinear_constants, sufficiently_bilinear_constants
 from hamgan.randomness import stream
+from hamgan.theory import Constants
 
 
 class Bilinear(Game):
@@ -82,6 +85,14 @@ class Bilinear(Game):
         x2 = x2 - _times(self._inverse, _times(A, x2) + b)
         return torch.cat([x1, x2])
 
+    def constants(self, data: GameDataModule) -> Constants:
+        assert data.tensors is not None
+        with torch.no_grad():
+            x0, solution = torch.cat([self.x1, self.x2]).cpu(), self.solution()
+        assert solution is not None
+        A, b, c = data.tensors
+        return bilinear_constants(A, b, c, x0, solution)
+
     @staticmethod
     def _pseudo_inverse(A: Tensor, b: Tensor, c: Tensor) -> Tensor:
         inverse = torch.where(A == 0, 0, 1 / A) if A.ndim == 1 else torch.linalg.pinv(A)
@@ -101,12 +112,22 @@ class SufficientlyBilinear(Bilinear):
     Args:
         delta: δ, the strength of the coupling.
         start: x0, as x1 followed by x2. By default its entries are from N(0, 8²).
+        supplied: Any of L_H, mu_H and L_max, for `lr: theory`, in place of the computed ones.
     """
 
-    def __init__(self, delta: float = 7.0, start: list[float] | None = None) -> None:
+    def __init__(
+        self,
+        delta: float = 7.0,
+        start: list[float] | None = None,
+        supplied: dict[str, float] | None = None,
+    ) -> None:
         super().__init__(start)
         check_positive("delta", delta)
+        for name, value in (supplied or {}).items():
+            check_choice("Each key of supplied", name, ("L_H", "mu_H", "L_max"))
+            check_positive(name, value)
         self.delta = delta
+        self.supplied = supplied or {}
 
     def value(self, A_x2: Tensor, b: Tensor, c: Tensor) -> Tensor:
         return _F(self.x1) + super().value(self.delta * A_x2, b, c) - _F(self.x2)
@@ -117,6 +138,17 @@ class SufficientlyBilinear(Bilinear):
     def solution(self) -> Tensor | None:
         _, b, c = self._means
         return None if b.any() or c.any() else torch.cat([b, c])  # F'(0) = 0, so then x* = 0
+
+    def constants(self, data: GameDataModule) -> Constants:
+        """The theory asks for a bound on ‖ξ_i‖ everywhere. There is none: x0's stands in."""
+        field = Field(self, data)
+        x0 = field.layout.read()
+        components = [one for chunk in field.chunks() for one in chunk.split(1)]
+        norms = torch.stack([field.xi(x0, one).norm() for one in components]).cpu()
+        assert data.tensors is not None
+        curvature = 3 / min(len(self.x1), len(self.x2))
+        A = self.delta * data.tensors[0]
+        return sufficiently_bilinear_constants(A, norms, curvature, self.supplied)
 
 
 def _times(A: Tensor, v: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from hamgan.field import Field
 from hamgan.methods.base import Method
 from hamgan.methods.compiled import CompiledRule
 from hamgan.methods.rule import Rule, State
+from hamgan.methods.step_size import StepSize
 from hamgan.methods.stepper import Stepper
 
 
@@ -28,9 +29,7 @@ class AlternatingGDA(Method):
 
     second_order = False
 
-    def __init__(
-        self, lr: float | list[float] = 0.01, discriminator_steps: int = 1, **kwargs: Any
-    ) -> None:
+    def __init__(self, lr: StepSize = 0.01, discriminator_steps: int = 1, **kwargs: Any) -> None:
         super().__init__(lr=lr, **kwargs)
         check_count("discriminator_steps", discriminator_steps)
         self.discriminator_steps = discriminator_steps
@@ -50,15 +49,18 @@ class AlternatingGDA(Method):
                 x = stepper.field.live = stepper.layout.read()
             batch = draw.batch(min(k, self.discriminator_steps))
             own = Draw(batch, batch.size, step=draw.step)
-            d, _ = self._rule(player).direction(stepper.field, x, {}, own, stepper.lr())
+            d, _ = self._rule(player, stepper.method).direction(
+                stepper.field, x, {}, own, stepper.lr()
+            )
             stepper.descend(d, players=[player], counted=k == len(turns) - 1)
 
-    def _rule(self, player: int) -> Rule | CompiledRule:
+    def _rule(self, player: int, outer: Method) -> Rule | CompiledRule:
+        """`outer` is this method, or a Lookahead around it."""
         if player not in self._rules:
-            turn = _Turn(player, recorded=not self._rules, clip_norm=self.clip_norm)
+            turn = _Turn(player, recorded=not self._rules, clip_norm=outer.clip_norm)
             self._rules[player] = CompiledRule(Rule(turn))
         # Once one turn has said that it cannot be compiled, all run eagerly.
-        compiled = self.compile and not any(rule.eager for rule in self._rules.values())
+        compiled = outer.compile and not any(rule.eager for rule in self._rules.values())
         return self._rules[player] if compiled else self._rules[player].rule
 
 

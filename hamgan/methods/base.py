@@ -16,15 +16,19 @@ from hamgan.errors import InputError, check_choice, check_count, check_positive,
 from hamgan.field import Field
 from hamgan.formats import check_resumable, stamp
 from hamgan.games.base import Game
+from hamgan.methods.curvature import Curvature
 from hamgan.methods.rule import Event, State
+from hamgan.methods.step_size import StepSize
 from hamgan.methods.stepper import Stepper
+from hamgan.theory import Choice, Constants
 
 
 class Method(L.Callback):
     """x ← x − γ·d, for the direction d that a subclass defines.
 
     Args:
-        lr: The step size γ, or a list with one for each player.
+        lr: The step size γ, or a list with one for each player. "auto" estimates one from the
+            curvature at x0, and "theory" takes it from the paper's theorems.
         optimizer: Makes a torch optimiser from parameters. It is given d as their gradient.
         scheduler: Makes a torch scheduler from the optimiser. It advances at every step.
         compile: Compile the direction with torch's inductor.
@@ -42,10 +46,14 @@ class Method(L.Callback):
     full_pass = False
     #: Whether the rule reads its draw through `draw.mean`, as τ-minibatches and weights require.
     any_sampling = False
+    #: Whether the rule reads its draw at all.
+    stochastic = True
+    #: The step size, once it has been settled.
+    choice: Choice
 
     def __init__(
         self,
-        lr: float | list[float] = 0.01,
+        lr: StepSize = 0.01,
         optimizer: Callable[[Iterable], Optimizer] = torch.optim.SGD,
         scheduler: Callable[[Optimizer], LRScheduler] | None = None,
         compile: bool = False,
@@ -53,8 +61,9 @@ class Method(L.Callback):
         clip_norm: float | None = None,
         output: Literal["last", "random", "average"] = "last",
     ) -> None:
-        for step_size in lr if isinstance(lr, list | tuple) else [lr]:
-            check_positive("lr", step_size)
+        if lr not in ("auto", "theory"):
+            for step_size in lr if isinstance(lr, list | tuple) else [lr]:
+                check_positive("lr", step_size)
         if not callable(optimizer) or not (scheduler is None or callable(scheduler)):
             raise InputError(
                 "optimizer and scheduler must be classes or functions that make one, as in "
@@ -110,6 +119,20 @@ class Method(L.Callback):
         """One step. Override it only for a method that calls its optimiser more than once."""
         stepper.descend(stepper.direction(x, draw))
 
+    def can_be_batched(self) -> bool:
+        """Whether, under SGD, a step is `direction` alone."""
+        return type(self).move is Method.move
+
+    def safe_step(self, curvature: Curvature) -> float:
+        """The step size for `lr: auto`."""
+        return curvature.hamiltonian_step() if self.second_order else curvature.first_order_step()
+
+    def theorem(self, constants: Constants, tau: int) -> Choice:
+        """The step size for `lr: theory`."""
+        raise InputError(
+            "The paper's theorems cover HGD, unbiased SHGD and LSVRHG. Use one, or lr: auto."
+        )
+
     # Lightning.
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
@@ -162,9 +185,7 @@ class SnapshotMethod(Method):
 
     full_pass = True
 
-    def __init__(
-        self, lr: float | list[float] = 0.01, p: float | None = None, **kwargs: Any
-    ) -> None:
+    def __init__(self, lr: StepSize = 0.01, p: float | None = None, **kwargs: Any) -> None:
         super().__init__(lr=lr, **kwargs)
         if p is not None:
             check_probability("p", p)

@@ -8,8 +8,10 @@ from hamgan.data.draw import Draw
 from hamgan.errors import check_choice, check_positive
 from hamgan.field import Field
 from hamgan.methods.base import Method, SnapshotMethod
+from hamgan.methods.curvature import Curvature
 from hamgan.methods.estimators import ESTIMATORS, Estimator, unbiased
 from hamgan.methods.rule import Event, State
+from hamgan.methods.step_size import StepSize
 
 
 class Consensus(Method):
@@ -27,7 +29,7 @@ class Consensus(Method):
 
     def __init__(
         self,
-        lr: float | list[float] = 0.01,
+        lr: StepSize = 0.01,
         weight: float = 10.0,
         estimator: Estimator = "biased",
         **kwargs: Any,
@@ -47,6 +49,9 @@ class Consensus(Method):
 
         return draw.mean(estimate), state
 
+    def safe_step(self, curvature: Curvature) -> float:
+        return curvature.consensus_step(self.weight, curvature.hamiltonian_step())
+
 
 class VRConsensus(SnapshotMethod):
     """Variance-reduced consensus: d = c_ij(x) − c_ij(w) + c(w), for c = ξ + λ·∇H.
@@ -62,7 +67,7 @@ class VRConsensus(SnapshotMethod):
 
     def __init__(
         self,
-        lr: float | list[float] = 0.01,
+        lr: StepSize = 0.01,
         weight: float = 0.3,
         p: float | None = None,
         **kwargs: Any,
@@ -90,6 +95,11 @@ class VRConsensus(SnapshotMethod):
         self, field: Field, before: Tensor, x: Tensor, state: State
     ) -> tuple[Tensor, State]:
         return x, self.start(field, before)
+
+    def safe_step(self, curvature: Curvature) -> float:
+        return curvature.consensus_step(
+            self.weight, curvature.variance_reduced_step(self.refresh_p)
+        )
 
     def _consensus(self, xi: Tensor, gradient: Tensor) -> Tensor:
         return xi + self.weight * gradient

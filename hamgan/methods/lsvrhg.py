@@ -1,15 +1,18 @@
 """The loopless stochastic variance-reduced Hamiltonian gradient method."""
 
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor
 
 from hamgan.data.draw import Draw
-from hamgan.errors import check_count
+from hamgan.errors import InputError, check_count
 from hamgan.field import Field
 from hamgan.methods.base import SnapshotMethod
+from hamgan.methods.curvature import Curvature
 from hamgan.methods.estimators import unbiased
 from hamgan.methods.rule import Event, State
+from hamgan.methods.step_size import StepSize
+from hamgan.theory import Choice, Constants, for_lsvrhg
 
 
 class LSVRHG(SnapshotMethod):
@@ -20,20 +23,20 @@ class LSVRHG(SnapshotMethod):
 
     Args:
         restart_every: After each round of this many steps, set x and w to one of the round's
-            iterates, chosen uniformly.
+            iterates, chosen uniformly. "theory" takes the length from `lr: theory`.
     """
 
     any_sampling = True
 
     def __init__(
         self,
-        lr: float | list[float] = 0.01,
+        lr: StepSize = 0.01,
         p: float | None = None,
-        restart_every: int | None = None,
+        restart_every: int | Literal["theory"] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(lr=lr, p=p, **kwargs)
-        if restart_every is not None:
+        if restart_every not in (None, "theory"):
             check_count("restart_every", restart_every)
         self.restart_every = restart_every
 
@@ -51,7 +54,8 @@ class LSVRHG(SnapshotMethod):
 
     def events(self) -> list[Event]:
         events = [Event(self.refresh_is_due, self.refresh)]
-        if (length := self.restart_every) is not None:
+        if self.restart_every is not None:
+            length = self._round_length()
             # The m-th iterate replaces the chosen one with probability 1/m: a uniform choice.
             events.append(Event(lambda k, coins: coins[1] * (k % length + 2) < 1, self.choose))
             events.append(Event(lambda k, coins: (k + 1) % length == 0, self.restart))
@@ -69,3 +73,23 @@ class LSVRHG(SnapshotMethod):
         self, field: Field, before: Tensor, x: Tensor, state: State
     ) -> tuple[Tensor, State]:
         return state["chosen"], self.start(field, state["chosen"])
+
+    def safe_step(self, curvature: Curvature) -> float:
+        return curvature.variance_reduced_step(self.refresh_p)
+
+    def theorem(self, constants: Constants, tau: int) -> Choice:
+        choice = for_lsvrhg(constants, tau, self.refresh_p)
+        if self.restart_every is not None:
+            choice.bound = {}
+        return choice
+
+    def _round_length(self) -> int:
+        length = self.restart_every
+        if length == "theory":
+            length = self.choice.restart_every if hasattr(self, "choice") else None
+        if length is None:
+            raise InputError(
+                "restart_every: theory needs lr: theory on a sufficiently bilinear game. "
+                "Give a number of steps."
+            )
+        return length

@@ -1,6 +1,6 @@
 """The paper's decreasing step size."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from torch.optim import Optimizer
@@ -13,15 +13,19 @@ class DecreasingLR(LRScheduler):
     """γ for k ≤ k0, then (2k + 1)/((k + 1)²·μ).
 
     Args:
-        switch_step: k0.
+        switch_step: k0. "theory" takes it, and μ, from `lr: theory`.
         mu: μ. By default 2/(γ·k0), which makes the switch continuous. A smaller one makes the
             step size jump up.
     """
 
     def __init__(
-        self, optimizer: Optimizer, switch_step: int = 10_000, mu: float | None = None
+        self,
+        optimizer: Optimizer,
+        switch_step: int | Literal["theory"] = 10_000,
+        mu: float | None = None,
     ) -> None:
-        check_count("switch_step", switch_step)
+        if switch_step != "theory":
+            check_count("switch_step", switch_step)
         if mu is not None:
             check_positive("mu", mu)
         self.switch_step = switch_step
@@ -30,6 +34,8 @@ class DecreasingLR(LRScheduler):
 
     def at(self, k: Any, lr: float) -> Any:
         """The step size at step k, or at an array of steps."""
+        if self.switch_step == "theory":  # not settled yet
+            return lr
         mu = 2 / (lr * self.switch_step) if self.mu is None else self.mu
         return np.where(k <= self.switch_step, lr, (2 * k + 1) / ((k + 1.0) ** 2 * mu))
 

@@ -10,6 +10,8 @@ from hamgan.field import Field
 from hamgan.methods.base import Method
 from hamgan.methods.estimators import ESTIMATORS, Estimator
 from hamgan.methods.rule import State
+from hamgan.methods.step_size import StepSize
+from hamgan.theory import Choice, Constants, for_hgd, for_shgd
 
 
 class HGD(Method):
@@ -20,11 +22,15 @@ class HGD(Method):
 
     batches = 1
     full_pass = True
+    stochastic = False
 
     def direction(
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
     ) -> tuple[Tensor, State]:
         return field.full_gradient(x)[1], state
+
+    def theorem(self, constants: Constants, tau: int) -> Choice:
+        return for_hgd(constants)
 
 
 class SHGD(Method):
@@ -40,7 +46,7 @@ class SHGD(Method):
     any_sampling = True
 
     def __init__(
-        self, lr: float | list[float] = 0.01, estimator: Estimator = "unbiased", **kwargs: Any
+        self, lr: StepSize = 0.01, estimator: Estimator = "unbiased", **kwargs: Any
     ) -> None:
         super().__init__(lr=lr, **kwargs)
         check_choice("estimator", estimator, ESTIMATORS)
@@ -50,3 +56,8 @@ class SHGD(Method):
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
     ) -> tuple[Tensor, State]:
         return draw.mean(lambda pair: ESTIMATORS[self.estimator](field, x, pair)[1]), state
+
+    def theorem(self, constants: Constants, tau: int) -> Choice:
+        if self.estimator == "biased":
+            return super().theorem(constants, tau)
+        return for_shgd(constants, tau)

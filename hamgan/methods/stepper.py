@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -15,13 +16,14 @@ from hamgan.errors import DivergedError, InputError
 from hamgan.games.base import Game
 from hamgan.methods.compiled import CompiledRule
 from hamgan.methods.optimizers import (
-    build_optimizer,
     for_each_player,
     plain_momentum,
     rescale,
     spread,
 )
 from hamgan.methods.rule import Rule, State
+from hamgan.methods.step_size import announce, settle
+from hamgan.theory import Choice
 from hamgan.trial import checked_field
 
 if TYPE_CHECKING:
@@ -40,7 +42,6 @@ class Stepper:
         self.method = method
         self.game = game
         self.data = data
-        self.rule = Rule(method)
         self.state: State | None = None
         self.cost = 0
         self._saved: dict[str, Any] = {}
@@ -52,8 +53,8 @@ class Stepper:
         # The first hook at which the game has its final weights, type and device.
         self.field = checked_field(self.game, self.data, self.method.second_order)
         self.layout = self.field.layout
-        self.step_sizes = for_each_player(self.method.lr, self.layout)
-        self.optimizer, self.scheduler = build_optimizer(self.method, self.layout, self.step_sizes)
+        self._settle()
+        self.rule = Rule(self.method)
         self._rule = CompiledRule(self.rule) if self.method.compile else self.rule
         if (earlier := self._earlier) is not None:
             self.optimizer.load_state_dict(earlier.optimizer.state_dict())
@@ -63,6 +64,20 @@ class Stepper:
         if self.scheduler is None or isinstance(self.scheduler, ReduceLROnPlateau):
             return self.optimizer
         return [self.optimizer], [self.scheduler]
+
+    def _settle(self) -> None:
+        saved, method = self._saved, self.method
+        unchanged = isinstance(method.lr, str) and saved.get("lr") == method.lr
+        with self.game.trainer.precision_plugin.forward_context():
+            self.optimizer, self.scheduler = settle(
+                method, self.field, Choice(**saved["choice"]) if unchanged else None
+            )
+        self.step_sizes = for_each_player(method.choice.lr, self.layout)
+        self._unpaid = self.field.cost + saved.get("unpaid", 0)  # counted with the next step
+        if saved and not unchanged:
+            method.choice.bound = {}  # the theorems start from x0
+        if self.data.processes.rank == 0:
+            announce(method)
 
     def begin_training(self) -> None:
         self._counted: Any = self.game.optimizers()
@@ -112,7 +127,7 @@ class Stepper:
             layout.write_buffers(self.data.processes.agree(field.advanced))
         if self.scheduler is not None and not isinstance(self.scheduler, ReduceLROnPlateau):
             self.scheduler.step()
-        self.cost += field.cost
+        self.cost, self._unpaid = self.cost + self._unpaid + field.cost, 0
         self.game.after_step()
 
     def direction(self, x: Tensor, draw: Draw) -> Tensor:
@@ -179,6 +194,9 @@ class Stepper:
         return {
             "state": self.state,
             "cost": self.cost,
+            "unpaid": self._unpaid,
+            "lr": self.method.lr,
+            "choice": asdict(self.method.choice),
             "step_sizes": self.step_sizes,
             "last_iterate": self._last_iterate,
             "plateau": None if plateau is None else plateau.state_dict(),

@@ -10,6 +10,7 @@ from hamgan.errors import check_probability
 from hamgan.field import Field
 from hamgan.methods.base import SnapshotMethod
 from hamgan.methods.rule import Event, State
+from hamgan.methods.step_size import StepSize
 
 
 class SVRE(SnapshotMethod):
@@ -27,7 +28,7 @@ class SVRE(SnapshotMethod):
 
     def __init__(
         self,
-        lr: float | list[float] = 0.01,
+        lr: StepSize = 0.01,
         p: float | None = None,
         restart_p: float = 0.1,
         **kwargs: Any,

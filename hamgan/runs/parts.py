@@ -15,11 +15,16 @@ from hamgan.errors import InputError
 from hamgan.games.base import Game
 from hamgan.methods.base import Method
 from hamgan.monitors.convergence import ConvergenceMonitor
+from hamgan.monitors.diagnostics import DiagnosticsMonitor
 from hamgan.monitors.quality import QualityMonitor
 from hamgan.trial import describe_failure
 
 #: The sections that every run has a callback for, whatever `trainer.callbacks` holds.
-MONITORS = {"monitor": ConvergenceMonitor, "quality": QualityMonitor}
+MONITORS = {
+    "monitor": ConvergenceMonitor,
+    "quality": QualityMonitor,
+    "diagnostics": DiagnosticsMonitor,
+}
 
 
 class Parser(LightningArgumentParser):

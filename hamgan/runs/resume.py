@@ -33,6 +33,7 @@ _KINDS = (
 #: it may move.
 _MAY_CHANGE = {
     "method.lr",
+    "method.method.lr",
     "method.compile",
     "method.clip_norm",
     "data.source",

@@ -166,7 +166,8 @@ def test_a_users_game_and_dataset_from_the_current_folder(command):
 
 
 def test_help_and_list_do_not_import_torch():
-    program = "import sys, hamgan.cli as c; c.main(['--help']); c.main(['list']); print('torch' in sys.modules)"
+    program = "import sys, hamgan.cli as c; c.main(['--help']); c.main(['list'])\n"
+    program += "print('torch' in sys.modules)"
     out = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
     assert out.endswith("False\n")
     assert all(

@@ -33,6 +33,9 @@ from tests.support import (
         hamgan.LSVRHG(0.15, restart_every=20),
         hamgan.SVRE(0.3, restart_p=0.5),
         hamgan.VRConsensus(0.1, weight=1),
+        hamgan.Extragradient(0.3),
+        hamgan.SGA(0.1),
+        hamgan.Lookahead(hamgan.SGDA(0.15), every=16),
     ],
     ids=lambda chosen: type(chosen).__name__,
 )

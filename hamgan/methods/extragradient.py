@@ -1,0 +1,85 @@
+"""Methods that look ahead, or back, to damp a rotation without a second derivative."""
+
+import logging
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from hamgan.data.draw import Draw
+from hamgan.errors import check_choice
+from hamgan.field import Field
+from hamgan.methods.base import Method
+from hamgan.methods.optimizers import plain_momentum
+from hamgan.methods.rule import State
+from hamgan.methods.step_size import StepSize
+from hamgan.methods.stepper import Stepper
+
+log = logging.getLogger("hamgan")
+
+
+class Extragradient(Method):
+    """Extragradient, a step along the field one step ahead: d = ξ_i(x − γ·ξ_i(x)).
+
+    Korpelevich, "The extragradient method for finding saddle points and other problems", 1976.
+    With an optimiser other than SGD, that optimiser takes both halves of the step, which for Adam
+    is the ExtraAdam of Gidel et al., "A Variational Inequality Perspective on Generative
+    Adversarial Networks", 2019.
+
+    Args:
+        sample: "fresh" takes the second gradient on the batch j.
+    """
+
+    second_order = False
+
+    def __init__(
+        self, lr: StepSize = 0.01, sample: Literal["same", "fresh"] = "same", **kwargs: Any
+    ) -> None:
+        super().__init__(lr=lr, **kwargs)
+        check_choice("sample", sample, ("same", "fresh"))
+        self.sample = sample
+        self.batches = 1 if sample == "same" else 2
+
+    def direction(
+        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
+    ) -> tuple[Tensor, State]:
+        ahead = x - lr * field.xi(x, draw.i)
+        return field.xi(ahead, draw.batch(self.batches - 1)), state
+
+    def can_be_batched(self) -> bool:
+        return True
+
+    def move(self, stepper: Stepper, x: Tensor, draw: Draw) -> None:
+        if plain_momentum(stepper.optimizer) is not None:
+            super().move(stepper, x, draw)
+            return
+        assert stepper.state is not None
+        stepper.state = stepper.rule.counting(x, stepper.state)
+        if stepper.method.compile and draw.step == 0:
+            log.warning("Running eagerly, as extragradient compiles with SGD alone.")
+        field, clipped = stepper.field, stepper.rule.clipped
+        stepper.descend(clipped(field.xi(x, draw.i)), counted=False)
+        field.live = ahead = stepper.layout.read()
+        d = field.xi(ahead, draw.batch(self.batches - 1))
+        stepper.layout.write(x)
+        stepper.descend(clipped(d))
+
+
+class OptimisticGDA(Method):
+    """Optimistic descent-ascent, which corrects by the last gradient: d = 2ξ_i(x) − ξ_previous.
+
+    The first step is a plain one. Daskalakis et al., "Training GANs with Optimism", 2018.
+    """
+
+    batches = 1
+    second_order = False
+
+    def start(self, field: Field, x: Tensor) -> State:
+        return {"previous": torch.zeros_like(x), "started": x.new_zeros(())}
+
+    def direction(
+        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
+    ) -> tuple[Tensor, State]:
+        xi, started = field.xi(x, draw.i), state["started"]
+        d = xi + started * (xi - state["previous"])
+        return d, {"previous": xi, "started": (started + 1).clamp(max=1)}

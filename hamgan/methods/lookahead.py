@@ -1,0 +1,82 @@
+"""Lookahead around another method."""
+
+import inspect
+from typing import Any
+
+from torch import Tensor
+
+from hamgan.data.draw import Draw
+from hamgan.data.module import GameDataModule
+from hamgan.errors import InputError, check_count, check_probability
+from hamgan.field import Field
+from hamgan.methods.base import Method
+from hamgan.methods.curvature import Curvature
+from hamgan.methods.rule import Event, State
+from hamgan.methods.stepper import Stepper
+
+
+class Lookahead(Method):
+    """Another method, which every k steps is pulled back: x ← slow + α·(x − slow), and slow ← x.
+
+    The step size, optimiser and the rest may be given to either of the two. Chavdarova et al.,
+    "Taming GANs with Lookahead-Minmax", 2021.
+
+    Args:
+        method: The method that takes the steps.
+        every: k.
+        alpha: α.
+    """
+
+    def __init__(self, method: Method, every: int = 5, alpha: float = 0.5, **kwargs: Any) -> None:
+        if not isinstance(method, Method):
+            raise InputError(f"method must be a method, such as hamgan.SGDA(); got {method!r}.")
+        check_count("every", every)
+        check_probability("alpha", alpha)
+        super().__init__(**kwargs)
+        vars(self).update(_shared_arguments(method, kwargs))
+        self.method = method
+        self.every = every
+        self.alpha = alpha
+        self.second_order, self.stochastic = method.second_order, method.stochastic
+        self._slow = f"{getattr(method, '_slow', '')}slow/"  # its own, where Lookaheads are nested
+
+    def prepare(self, data: GameDataModule) -> None:
+        self.method.prepare(data)
+
+    def start(self, field: Field, x: Tensor) -> State:
+        return self.method.start(field, x) | {self._slow: x}
+
+    def direction(
+        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
+    ) -> tuple[Tensor, State]:
+        return self.method.direction(field, x, state, draw, lr)
+
+    def move(self, stepper: Stepper, x: Tensor, draw: Draw) -> None:
+        self.method.move(stepper, x, draw)
+
+    def events(self) -> list[Event]:
+        pull_back = Event(lambda step, coins: (step + 1) % self.every == 0, self.pull_back)
+        return [*self.method.events(), pull_back]
+
+    def pull_back(
+        self, field: Field, before: Tensor, x: Tensor, state: State
+    ) -> tuple[Tensor, State]:
+        x = state[self._slow].lerp(x, self.alpha)
+        return x, {self._slow: x}
+
+    def can_be_batched(self) -> bool:
+        return self.method.can_be_batched()
+
+    def safe_step(self, curvature: Curvature) -> float:
+        return self.method.safe_step(curvature)
+
+
+def _shared_arguments(inner: Method, outer: dict[str, Any]) -> dict[str, Any]:
+    """What every method takes, from whichever of the two was given it."""
+    shared = {}
+    for name, parameter in inspect.signature(Method).parameters.items():
+        own, given = getattr(inner, name), outer.get(name, parameter.default)
+        if parameter.default not in (own, given) and own != given:
+            raise InputError(f"Lookahead and its method were both given {name}. Give it to one.")
+        shared[name] = own if given == parameter.default else given
+    return shared

@@ -1,0 +1,50 @@
+"""Symplectic gradient adjustment."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hamgan.data.draw import Draw
+from hamgan.errors import check_positive
+from hamgan.field import Field
+from hamgan.methods.base import Method
+from hamgan.methods.curvature import Curvature
+from hamgan.methods.rule import State
+from hamgan.methods.step_size import StepSize
+
+_TOWARDS_STABLE = 0.1  # the paper's ε, which breaks a tie in favour of a stable equilibrium
+
+
+class SGA(Method):
+    """Symplectic gradient adjustment: d = ξ + λ·Aᵀξ on i∪j, where A = ½(J − Jᵀ) is the rotation.
+
+    Balduzzi et al., "The Mechanics of n-Player Differentiable Games", 2018.
+
+    Args:
+        weight: λ.
+        align: Give λ the sign of ⟨ξ, ∇H⟩⟨Aᵀξ, ∇H⟩/len(x) + 0.1, which leads towards stable
+            equilibria and away from unstable ones.
+    """
+
+    def __init__(
+        self, lr: StepSize = 0.01, weight: float = 1.0, align: bool = True, **kwargs: Any
+    ) -> None:
+        super().__init__(lr=lr, **kwargs)
+        check_positive("weight", weight, or_zero=True)
+        self.weight = weight
+        self.align = align
+
+    def direction(
+        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
+    ) -> tuple[Tensor, State]:
+        xi = field.xi(x, draw.union)
+        gradient, pushed = field.products(x, draw.union, xi)
+        adjustment = (gradient - pushed) / 2
+        if self.align:
+            agreement = (xi @ gradient) * (adjustment @ gradient) / len(x)
+            adjustment = torch.sign(agreement + _TOWARDS_STABLE) * adjustment
+        return xi + self.weight * adjustment, state
+
+    def safe_step(self, curvature: Curvature) -> float:
+        return curvature.consensus_step(self.weight, curvature.hamiltonian_step())

@@ -1,0 +1,111 @@
+"""Shows why a run behaves as it does."""
+
+import contextlib
+import math
+from typing import Any
+
+import lightning as L
+import torch
+from torch import Tensor
+
+from hamgan.errors import InputError, check_count
+from hamgan.methods.base import Method
+from hamgan.monitors import jacobian
+from hamgan.monitors.base import Monitor
+from hamgan.monitors.convergence import ConvergenceMonitor
+from hamgan.pictures import eigenvalue_plot
+from hamgan.trial import check_second_derivative
+
+_DRAWS = 16
+_SMALL = 1000  # parameters, up to which the closing check costs next to nothing
+_FLAT = 0.1  # ‖∇H‖/(‖J‖‖ξ‖)
+_AT_EQUILIBRIUM = 1e-6  # H/H0
+
+
+class DiagnosticsMonitor(Monitor):
+    """Logs J's leading eigenvalues, the share of rotation, and the variance of the direction.
+
+    When a run ends, it also looks for a stall or an unstable equilibrium: always for a small game,
+    and otherwise if `every` is set.
+
+    Args:
+        every: Steps between measurements, each of which takes dozens of full passes; 0 for never.
+        eigenvalues: How many to find.
+        verdict: Whether to make that check at the end.
+    """
+
+    def __init__(self, every: int = 0, eigenvalues: int = 6, verdict: bool = True) -> None:
+        super().__init__(every)
+        check_count("eigenvalues", eigenvalues)
+        self.eigenvalues = eigenvalues
+        self.verdict = verdict
+        #: What the check found, and what to try; None if nothing.
+        self.finding: str | None = None
+
+    def prepare(self) -> None:
+        check_second_derivative(self.field, "Turn the diagnostics off.")
+
+    def measure(self, x: Tensor, step: int) -> dict[str, float]:
+        field = self.field
+        field.begin()
+        values = {"rotation": jacobian.rotation(field, x, field.full_xi(x))}
+        found = jacobian.eigenvalues(field, x, self.eigenvalues)
+        if len(found):
+            values |= {"largest_modulus": abs(found[0]), "least_real_part": found.real.min()}
+            for writer in self.writers():
+                writer.add_image("eigenvalues", eigenvalue_plot(found), step, dataformats="HWC")
+        values["variance"] = self._variance(x, step)
+        return {f"diagnostics/{name}": float(value) for name, value in values.items()}
+
+    def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        super().on_train_end(trainer, pl_module)
+        callbacks: Any = trainer.callbacks  # type: ignore[attr-defined]
+        progress = next((c for c in callbacks if isinstance(c, ConvergenceMonitor)), None)
+        self.finding = None
+        if not (self.verdict and progress and progress.interval and progress.measures.exact):
+            return
+        small = sum(progress.field.layout.sizes) <= _SMALL and self.data.in_memory
+        if (small or self.interval) and "hamiltonian/relative" in progress.latest:
+            assert progress.stepper is not None
+            self.field = progress.field
+            self.field.begin()
+            # A first-order method may have trained a game that has no second derivative.
+            with trainer.precision_plugin.forward_context(), contextlib.suppress(InputError):
+                self.prepare()
+                self.finding = self._judge(progress.stepper.output(), progress)
+
+    def _judge(self, x: Tensor, progress: ConvergenceMonitor) -> str | None:
+        field, relative = self.field, progress.latest["hamiltonian/relative"]
+        if relative < _AT_EQUILIBRIUM:
+            least = jacobian.eigenvalues(field, x, 2, "SR").real.min(initial=0)
+            # Beside a neutral equilibrium, real parts are of the order of the distance to it.
+            blur = max(10 * math.sqrt(relative), torch.finfo(x.dtype).eps ** 0.5)
+            if least < -blur * jacobian.norm(field, x):
+                return (
+                    f"It has reached an unstable equilibrium: J has an eigenvalue with the real "
+                    f"part {least:.3g}, so the players would gain by leaving. Descending H cannot "
+                    "tell. Try --method VRConsensus or Consensus with a small weight, or SGA."
+                )
+        elif relative < 1 and progress.halved_at < progress.latest_step / 2:
+            xi, gradient = field.full_gradient(x)
+            if gradient.norm() < _FLAT * jacobian.norm(field, x) * xi.norm():
+                return (
+                    f"It has stalled at a stationary point of H that is no equilibrium: ‖∇H‖ is "
+                    f"{gradient.norm():.2g}, but ‖ξ‖ is {xi.norm():.2g}. Try --method VRConsensus "
+                    "or Consensus, with a smaller weight if it has one, or another seed."
+                )
+        return None
+
+    def _variance(self, x: Tensor, step: int) -> float:
+        """The mean of ‖d − mean d‖² over draws, with the method's state as it is."""
+        stepper, field = self.stepper, self.field
+        if stepper is None or getattr(self.data, "stream", None):  # draws would use a stream up
+            return math.nan
+        state = stepper.rule.start(field, x) if stepper.state is None else stepper.state
+        draws = [self.data.draw(step + k).moved(x.device, x.dtype) for k in range(_DRAWS)]
+        method = stepper.method
+        if type(getattr(method, "method", method)).direction is Method.direction:  # it has no rule
+            directions = [field.xi(x, draw.i) for draw in draws]
+        else:
+            directions = [method.direction(field, x, state, d, stepper.lr())[0] for d in draws]
+        return float(torch.stack(directions).var(0).sum())
