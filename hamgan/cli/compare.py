@@ -1,6 +1,7 @@
 """`hamgan compare`."""
 
 import argparse
+import gc
 import itertools
 import os
 import shlex
@@ -65,10 +66,13 @@ def _compare(comparison: Comparison, out: Path, options: argparse.Namespace) -> 
 
     compile = {"auto": None, "true": True, "false": False}[options.compile]
     runner = Runner(out, options.workers, compile, options.batch == "true", progress)
+    # Tracing makes many objects, and each collection would walk all of torch's as well.
+    gc.freeze()
     try:
         comparison.run(runner, lambda results: bar.write(f"\n{table(results)}\n"))
         comparison.write(out)
     finally:
+        gc.unfreeze()
         bar.close()
         held.release()
     if runner.kept:

@@ -115,7 +115,8 @@ class BatchedStep:
 
         def loop(start: Tensor, stop: Tensor, *tensors: Tensor) -> Sequence[Tensor]:
             count = len(self._changed)
-            carried, others = (start, *tensors[:count]), (stop, *tensors[count:])
+            carried: Any = (start, *tensors[:count])
+            others: Any = (stop, *tensors[count:])
             return while_loop_op(lambda k, *rest: k < rest[count], body, carried, others)[1:]
 
         write_out_products(self._graph)

@@ -78,12 +78,12 @@ class Ensemble:
     def _draw_block(self) -> None:
         blocks = [member.data.block(self.step // BLOCK) for member in self.members]
         dtype = self.held["x"].dtype
-        tables = {
+        tables: dict[str, list[Any]] = {
             "indices": [block.indices.reshape(BLOCK, -1) for block in blocks],
             "lr": [member.step_sizes(self.step) for member in self.members],
         }
         if blocks[0].weights is not None:
-            tables["weights"] = [block.weights for block in blocks]  # type: ignore[misc]
+            tables["weights"] = [block.weights for block in blocks]
         stacked = {name: torch.from_numpy(np.stack(each, axis=1)) for name, each in tables.items()}
         self.drawn = {
             k: (t if k == "indices" else t.to(dtype)).contiguous() for k, t in stacked.items()

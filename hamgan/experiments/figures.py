@@ -133,4 +133,5 @@ def _save(figure: Figure, path: Path) -> Path:
     with replacing(path) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(file, format=path.suffix[1:], dpi=110)
+    figure.set_layout_engine("none")  # laid out now: the next format need not do it again
     return path

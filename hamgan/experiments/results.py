@@ -119,7 +119,7 @@ def read_results(path: Path) -> list[MethodResult]:
 
 
 def file_name(label: str) -> str:
-    """Safe on every file system, and different for labels that differ, even in letter case alone."""
+    """Safe on every file system, and different even for labels that differ in case alone."""
     plain = re.sub(r"[^a-z0-9_-]+", "_", label.lower()).strip("_-")[:60]
     reserved = re.fullmatch(r"con|prn|aux|nul|com\d|lpt\d", plain)
     if plain == label and plain and not reserved:

@@ -1,5 +1,6 @@
 """Gets each run done: from the store, in an ensemble, or through a trainer on a spare core."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -98,6 +99,8 @@ class Runner:
                 store.clear(folder := self.folder(job, seed))
                 store.write_events(folder, outcome)
                 store.save_outcome(folder, outcome)
+            del ensemble
+            gc.collect()  # its data is held by cycles, which would otherwise pile up
         return []
 
     def _watched(self, job: Job, ensemble: Ensemble, runs: int) -> list[Outcome]:

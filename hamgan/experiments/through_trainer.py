@@ -21,7 +21,7 @@ def run_through_trainer(builder: Builder, seed: int, folder: Path) -> Outcome:
     quieten_lightning()
     parts, budget = builder.build(seed), builder.setting.budget
     steps = int(budget.amount) if budget.unit == "steps" else -1
-    config = builder.config | {"seed_everything": seed}
+    config: dict[str, Any] = builder.config | {"seed_everything": seed}
     config["trainer"] = config["trainer"] | {"max_steps": steps}
     record, spending = Record(config, "run", folder), _Spending(budget, parts)
     own = parts.trainer_options.pop("callbacks", [])

@@ -3,6 +3,7 @@
 import inspect
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from hamgan.data.draw import Draw
@@ -76,7 +77,17 @@ def _shared_arguments(inner: Method, outer: dict[str, Any]) -> dict[str, Any]:
     shared = {}
     for name, parameter in inspect.signature(Method).parameters.items():
         own, given = getattr(inner, name), outer.get(name, parameter.default)
-        if parameter.default not in (own, given) and own != given:
+        default, first, second = (
+            _made_by(value) if name == "optimizer" else value
+            for value in (parameter.default, own, given)
+        )
+        if default not in (first, second) and first != second:
             raise InputError(f"Lookahead and its method were both given {name}. Give it to one.")
-        shared[name] = own if given == parameter.default else given
+        shared[name] = own if second == default else given
     return shared
+
+
+def _made_by(optimizer: Any) -> tuple[type, dict[str, Any]]:
+    """A config wraps even the default optimiser in a function, so compare what they make."""
+    made = optimizer([torch.zeros(1, 1, requires_grad=True)])
+    return type(made), made.defaults | {"lr": None}

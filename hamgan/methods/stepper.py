@@ -148,7 +148,7 @@ class Stepper:
             with torch.no_grad():
                 for player, span in spans:
                     lr = float(groups[player]["lr"])
-                    torch._foreach_add_(parameters[span], gradients[span], alpha=-lr)
+                    torch._foreach_add_([*parameters[span]], gradients[span], alpha=-lr)
             if counted:
                 self._counted._on_before_step()
                 self._counted._on_after_step()

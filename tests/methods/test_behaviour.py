@@ -35,7 +35,6 @@ from tests.support import (
         hamgan.VRConsensus(0.1, weight=1),
         hamgan.Extragradient(0.3),
         hamgan.SGA(0.1),
-        hamgan.Lookahead(hamgan.SGDA(0.15), every=16),
     ],
     ids=lambda chosen: type(chosen).__name__,
 )

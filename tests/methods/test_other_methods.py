@@ -112,7 +112,11 @@ def test_alignment_turns_away_from_an_unstable_equilibrium():
 
 @pytest.mark.parametrize(
     ("chosen", "reached"),
-    [(hamgan.OptimisticGDA(0.3), 1e-4), (hamgan.SGDA(0.05, output="average"), 0.5)],
+    [
+        (hamgan.OptimisticGDA(0.3), 1e-4),
+        (hamgan.Lookahead(hamgan.SGDA(0.2), every=8), 1e-2),
+        (hamgan.SGDA(0.05, output="average"), 0.5),
+    ],
 )
 def test_converges_on_an_exact_rotation(chosen, reached):
     fit(
