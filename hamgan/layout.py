@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors  # one call each, in C++
 from torch.func import functional_call
 
 from hamgan.errors import InputError
@@ -40,24 +41,26 @@ class Layout:
             for name, _ in owner.named_buffers(recurse=False, remove_duplicate=False)
         }
 
-    def read(self) -> Tensor:
-        """A copy of the live parameters."""
+    def read(self, player: int | None = None) -> Tensor:
+        """A copy of the live parameters, or of one player's."""
+        parameters = self.parameters if player is None else self.players[player]
         with torch.no_grad():
-            return self.join(self.parameters)
+            return self.join(parameters) if len(parameters) > 1 else parameters[0].flatten().clone()
 
-    def write(self, x: Tensor) -> None:
+    def write(self, x: Tensor, player: int | None = None) -> None:
+        parameters = self.parameters if player is None else self.players[player]
         with torch.no_grad():
-            for parameter, value in zip(self.parameters, self.split(x), strict=True):
-                parameter.copy_(value)
+            torch._foreach_copy_(
+                [*parameters], _unflatten_dense_tensors(x.to(self.device), parameters)
+            )
 
     def split(self, x: Tensor) -> list[Tensor]:
         """Views of x, shaped like the parameters."""
-        parts = zip(x.split_with_sizes(self.sizes), self.parameters, strict=True)
-        return [part if like.ndim == 1 else part.view(like.shape) for part, like in parts]
+        return list(_unflatten_dense_tensors(x, self.parameters))
 
     @staticmethod
     def join(parts: Sequence[Tensor]) -> Tensor:
-        return torch.cat([part if part.ndim == 1 else part.reshape(-1) for part in parts])
+        return _flatten_dense_tensors(parts)
 
     def buffers(self) -> dict[str, Tensor]:
         return {key: getattr(owner, name) for key, (owner, name) in self._buffer_places.items()}

@@ -22,6 +22,7 @@ from hamgan.cli import main as hamgan
 from hamgan.monitors.base import Monitor
 
 COMPILED = ["--method.compile", "true"]
+UNCONDITIONAL = ["--data.conditional", "false", "--quality.every", "0", "--checkpoint.best", "null"]
 #: name: (config, arguments, steps)
 CASES = {
     "digits": ("digits", [], 1000),
@@ -29,9 +30,9 @@ CASES = {
         game: (game, ["--method", "LSVRHG", "--method.lr", str(lrs[1]), *COMPILED], 2000)
         for game, lrs in plain_loops.GAMES.items()
     },
-    "ring": ("ring", COMPILED, 1000),
-    "mnist": ("mnist", [], 100),
-    "mnist_compiled": ("mnist", COMPILED, 100),
+    "ring": ("ring", COMPILED, 4000),
+    "mnist": ("mnist", UNCONDITIONAL, 200),
+    "mnist_compiled": ("mnist", UNCONDITIONAL + COMPILED, 200),
 }
 WARM_UP, TURNS = 20, 20
 
@@ -51,7 +52,9 @@ class TakingTurns(L.Callback):
             sizes = samples, data.latent_dim, 2 * data.batch_size
             G, D = game.generator.layers, game.discriminator.layers
             self.loops = {
-                "plain": plain_loops.consensus_loop(*copy.deepcopy((G, D)), *sizes, 1e-4),
+                "plain": plain_loops.consensus_loop(
+                    *copy.deepcopy((G, D)), *sizes, 1e-4, game.ema_decay
+                ),
                 "adam": plain_loops.alternating_adam_loop(*copy.deepcopy((G, D)), *sizes),
             }
         self.turn = (trainer.max_steps - WARM_UP) // TURNS

@@ -118,12 +118,19 @@ def _gan_losses(G: nn.Module, D: nn.Module, real: Tensor, latent_dim: int) -> tu
 
 
 def consensus_loop(
-    G: nn.Module, D: nn.Module, samples: Tensor, latent_dim: int, batch: int, lr: float
+    G: nn.Module,
+    D: nn.Module,
+    samples: Tensor,
+    latent_dim: int,
+    batch: int,
+    lr: float,
+    ema_decay: float | None,
 ) -> Step:
     """Biased consensus of weight 1, fed to RMSprop. `batch` is the size of i and j together."""
     players = list(G.parameters()), list(D.parameters())
     parameters = players[0] + players[1]
     optimizer = torch.optim.RMSprop(parameters, lr=lr, alpha=0.9, eps=1e-5)
+    average = [parameter.detach().clone() for parameter in players[0]]
 
     def step() -> None:
         losses = _gan_losses(G, D, samples[torch.randint(len(samples), (batch,))], latent_dim)
@@ -133,6 +140,9 @@ def consensus_loop(
         for parameter, part, product in zip(parameters, xi, pulled, strict=True):
             parameter.grad = part.detach() + product
         optimizer.step()
+        if ema_decay is not None:
+            for mean, parameter in zip(average, players[0], strict=True):
+                mean.lerp_(parameter.detach(), 1 - ema_decay)
 
     return step
 

@@ -45,7 +45,7 @@ class Consensus(Method):
     ) -> tuple[Tensor, State]:
         def estimate(pair: Draw) -> Tensor:
             xi, gradient = ESTIMATORS[self.estimator](field, x, pair)
-            return xi + self.weight * gradient
+            return xi.add(gradient, alpha=self.weight)
 
         return draw.mean(estimate), state
 

@@ -16,6 +16,7 @@ from hamgan.errors import DivergedError, InputError
 from hamgan.games.base import Game
 from hamgan.methods.compiled import CompiledRule
 from hamgan.methods.optimizers import (
+    flatten,
     for_each_player,
     plain_momentum,
     rescale,
@@ -55,6 +56,7 @@ class Stepper:
         self.layout = self.field.layout
         self._settle()
         self.rule = Rule(self.method)
+        self._flat = flatten(self.optimizer, self.layout)
         self._rule = CompiledRule(self.rule) if self.method.compile else self.rule
         if (earlier := self._earlier) is not None:
             self.optimizer.load_state_dict(earlier.optimizer.state_dict())
@@ -81,12 +83,10 @@ class Stepper:
 
     def begin_training(self) -> None:
         self._counted: Any = self.game.optimizers()
-        # The wrappers around SGD cost more than a compiled step of a small game: skip them,
-        # unless something hooks into them.
         watchers = [self.game, *self.game.trainer.callbacks]  # type: ignore[attr-defined]
-        self._by_hand = plain_momentum(self.optimizer) == 0 and not any(
-            is_overridden("on_before_optimizer_step", watcher) for watcher in watchers
-        )
+        self._watched = any(is_overridden("on_before_optimizer_step", each) for each in watchers)
+        # The wrappers around SGD cost more than a compiled step of a small game.
+        self._by_hand = plain_momentum(self.optimizer) == 0 and not self._watched
         self.optimizer._opt_called = True  # type: ignore[attr-defined]  # or schedulers would warn
         for parameter in self.layout.parameters:
             parameter.grad = None
@@ -140,25 +140,43 @@ class Stepper:
         self, d: Tensor, players: Collection[int] | None = None, counted: bool = True
     ) -> None:
         """An optimiser step along −d. Lightning counts steps by these, so count exactly one."""
-        parameters, gradients = self.layout.parameters, self.layout.split(d)
-        spans = [(k, s) for k, s in enumerate(self.layout.spans) if players is None or k in players]
+        moving = range(len(self.layout.players)) if players is None else players
         self.field.live = None
         if self._by_hand:
-            groups = self.optimizer.param_groups
-            with torch.no_grad():
-                for player, span in spans:
-                    lr = float(groups[player]["lr"])
-                    torch._foreach_add_([*parameters[span]], gradients[span], alpha=-lr)
+            self._subtract(d, moving)
             if counted:
                 self._counted._on_before_step()
                 self._counted._on_after_step()
-            return
-        for _, span in spans:
-            for parameter, gradient in zip(parameters[span], gradients[span], strict=True):
-                parameter.grad = gradient
-        (self._counted if counted else self.optimizer).step()
-        for parameter in parameters:
-            parameter.grad = None
+        else:
+            self._optimise(d, moving, self._counted if counted else self.optimizer)
+
+    def _subtract(self, d: Tensor, players: Collection[int]) -> None:
+        layout, parts = self.layout, self.layout.split(d)
+        with torch.no_grad():
+            for k in players:
+                lr = float(self.optimizer.param_groups[k]["lr"])
+                torch._foreach_add_([*layout.players[k]], parts[layout.spans[k]], alpha=-lr)
+
+    def _optimise(self, d: Tensor, players: Collection[int], optimizer: Any) -> None:
+        layout, flat = self.layout, self._flat
+        given: list[tuple[Tensor, Tensor]] = []
+        if flat is None or self._watched:
+            parts = layout.split(d)
+            for k in players:
+                given += zip(layout.players[k], parts[layout.spans[k]], strict=True)
+        if flat is not None:
+            parts = list(d.split(layout.player_sizes))
+            for k in players:
+                flat[k].data = layout.read(k)
+                given.append((flat[k], parts[k]))
+        for tensor, gradient in given:
+            tensor.grad = gradient
+        optimizer.step()
+        for tensor, _ in given:
+            tensor.grad = None
+        if flat is not None:
+            for k in players:
+                layout.write(flat[k], k)
 
     def lr(self) -> Tensor:
         """The current step size: one number, or one for each entry of x if players differ."""

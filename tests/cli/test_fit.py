@@ -133,7 +133,7 @@ def test_a_checkpoint_that_cannot_be_resumed_says_why(command):
         assert result.code == 2
         return result.err
 
-    assert "method is SHGD, but was LSVRHG" in refusal("--method SHGD")
+    assert "method is SHGD, but was VRConsensus" in refusal("--method SHGD")
     assert "data.n is 50, but was 10000" in refusal("--data.n 50")
     assert "model.loss" in refusal("--config satgan")
     assert "Raise --trainer.max_steps" in refusal("--trainer.max_steps 5")
