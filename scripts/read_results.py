@@ -46,6 +46,8 @@ if __name__ == "__main__":
         first, found = next(iter(result.outcomes.values())).rows[0], []
         if sys.argv[2:]:
             found.append(f"{median_gradients(result, float(sys.argv[2])):,.0f} gradients")
+            ends = final_values(result.outcomes, result.metrics[0])
+            found.append(f"{sum(end > 1 for end in ends)} seeds end worse than they began")
         if "distance/generator" in first:
             near = sum(d < 0.3 for d in final_values(result.outcomes, "distance/generator"))
             found.append(f"{near} of {len(result.outcomes)} seeds near")

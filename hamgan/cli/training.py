@@ -29,7 +29,7 @@ def fit(words: list[str]) -> int:
     callbacks = [signals, parts["method"], *(parts[key] for key in MONITORS), record]
     if arguments.checkpoint is not None and arguments.ckpt_path is None:
         callbacks.insert(0, StartFromWeights(arguments.checkpoint["state_dict"]))
-    if options["enable_checkpointing"] is not False:
+    if options["enable_checkpointing"] is not False and not options["fast_dev_run"]:
         callbacks.append(parts["checkpoint"])
     if options["enable_progress_bar"] is not False:
         callbacks.append(StepBar())

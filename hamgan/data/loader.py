@@ -55,4 +55,5 @@ def _unchanged(draw: Any) -> Any:
 
 
 def _leave_signals_to_the_trainer(_worker: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, signal.SIG_IGN)

@@ -59,6 +59,7 @@ class GameDataModule(L.LightningDataModule):
         check_count("batch_size", batch_size)
         check_count("seed", self.seed, least=0)
         check_count("pairs", pairs)
+        check_generated(2 * BLOCK * batch_size * pairs, "batch_size or pairs")
         check_count("chunk_size", chunk_size)
         check_count("num_workers", num_workers, least=0)
         if micro_batch_size is not None:

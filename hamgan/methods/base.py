@@ -64,6 +64,8 @@ class Method(L.Callback):
         if lr not in ("auto", "theory"):
             for step_size in lr if isinstance(lr, list | tuple) else [lr]:
                 check_positive("lr", step_size)
+            # Plain floats: a checkpoint that holds numpy's could not be loaded.
+            lr = list(map(float, lr)) if isinstance(lr, list | tuple) else float(lr)
         if not callable(optimizer) or not (scheduler is None or callable(scheduler)):
             raise InputError(
                 "optimizer and scheduler must be classes or functions that make one, as in "

@@ -1,6 +1,5 @@
 """The sections of a run's config, and the parser that builds them."""
 
-import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,6 +16,7 @@ from hamgan.methods.base import Method
 from hamgan.monitors.convergence import ConvergenceMonitor
 from hamgan.monitors.diagnostics import DiagnosticsMonitor
 from hamgan.monitors.quality import QualityMonitor
+from hamgan.runs.parse_errors import plain_message
 from hamgan.trial import describe_failure
 
 #: The sections that every run has a callback for, whatever `trainer.callbacks` holds.
@@ -34,7 +34,7 @@ class Parser(LightningArgumentParser):
         cause: BaseException | None = ex
         while cause is not None and not isinstance(cause, InputError):
             cause = cause.__cause__ or cause.__context__
-        raise (cause or InputError(_shortened(message))) from ex
+        raise (cause or InputError(plain_message(message))) from ex
 
 
 def add_method_and_monitors(parser: LightningArgumentParser) -> None:
@@ -81,7 +81,3 @@ def plain_config(parser: LightningArgumentParser, config: Any) -> dict[str, Any]
         if isinstance(value := data.get(key), str) and value not in NAMED and Path(value).exists():
             data[key] = str(Path(value).absolute())
     return plain
-
-
-def _shortened(message: str) -> str:
-    return re.sub(r"\s+", " ", message)
