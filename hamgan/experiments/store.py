@@ -3,12 +3,14 @@
 import json
 import shutil
 import time
+from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
 
 from hamgan.experiments.plan import Outcome
 from hamgan.formats import RESULTS_FORMAT
 from hamgan.monitors.base import with_logarithms
+from hamgan.runs.events import EventFile
 from hamgan.runs.files import write_text
 
 STORE = ".store"
@@ -38,17 +40,9 @@ def save_outcome(folder: Path, outcome: Outcome) -> None:
 
 
 def write_events(folder: Path, outcome: Outcome) -> None:
-    """The TensorBoard curves that `fit` would have written. SummaryWriter is far slower."""
-    from tensorboard.compat.proto.event_pb2 import Event
-    from tensorboard.summary.writer.record_writer import RecordWriter
-
+    """The TensorBoard curves that `fit` would have written."""
     now = time.time()
-    with open(folder / f"events.out.tfevents.{int(now)}.hamgan", "wb") as file:
-        writer = RecordWriter(file)
-        writer.write(Event(wall_time=now, file_version="brain.Event:2").SerializeToString())
+    with closing(EventFile(folder)) as events:
         for row in outcome.rows:
-            event = Event(wall_time=now + row["seconds"], step=int(row["step"]))
-            for tag, value in with_logarithms(row).items():
-                if "/" in tag:
-                    event.summary.value.add(tag=tag, simple_value=value)
-            writer.write(event.SerializeToString())
+            scalars = with_logarithms({key: value for key, value in row.items() if "/" in key})
+            events.add_scalars(scalars, int(row["step"]), now + row["seconds"])

@@ -26,9 +26,8 @@ class ConvergenceMonitor(Monitor):
         check_count("exact_up_to", exact_up_to, least=0)
         self.exact_up_to = exact_up_to
         self.initial: dict[str, float] = {}
-        #: The last step at which H had fallen to half its earlier record.
-        self.halved_at = 0
-        self._record = 0.0
+        #: (step, H) at ever wider intervals, so that it stays short.
+        self.history: list[tuple[int, float]] = []
 
     def default_interval(self) -> int:
         measured = self.data.size if self.data.size <= self.exact_up_to else 2 * SUBSET
@@ -50,17 +49,19 @@ class ConvergenceMonitor(Monitor):
             return self.measures.at(x, step, int(self.latest.get("cost/gradients", 0)))
         values = self.measures.at(x, step, self.stepper.cost)
         self.initial = self.measures.initial
-        if values["hamiltonian/value"] < self._record / 2 or step == 0:
-            self._record, self.halved_at = values["hamiltonian/value"], step
+        if step == 0:
+            self.history = []
+        if not self.history or step >= 1.1 * self.history[-1][0]:
+            self.history.append((step, values["hamiltonian/value"]))
         return values | self.stepper.method.choice.bounds(step)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
             "initial": self.initial,
-            "record": [self._record, self.halved_at],
+            "history": self.history,
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         self.initial = state_dict["initial"]
-        self._record, self.halved_at = state_dict["record"]
+        self.history = list(state_dict["history"])

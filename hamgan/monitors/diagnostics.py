@@ -18,7 +18,8 @@ from hamgan.trial import check_second_derivative
 
 _DRAWS = 16
 _SMALL = 1000  # parameters, up to which the closing check costs next to nothing
-_FLAT = 0.1  # ‖∇H‖/(‖J‖‖ξ‖)
+_FLAT = 0.12  # ‖∇H‖/(‖J‖‖ξ‖); satGAN's seeds are below it if stalled, and above it if not
+_LEVEL = 3  # the most that H changes by over the second half of a stalled run
 _AT_EQUILIBRIUM = 1e-6  # H/H0
 
 
@@ -86,7 +87,7 @@ class DiagnosticsMonitor(Monitor):
                     f"part {least:.3g}, so the players would gain by leaving. Descending H cannot "
                     "tell. Try --method VRConsensus or Consensus with a small weight, or SGA."
                 )
-        elif relative < 1 and progress.halved_at < progress.latest_step / 2:
+        elif _has_levelled_off(progress):
             xi, gradient = field.full_gradient(x)
             if gradient.norm() < _FLAT * jacobian.norm(field, x) * xi.norm():
                 return (
@@ -109,3 +110,9 @@ class DiagnosticsMonitor(Monitor):
         else:
             directions = [method.direction(field, x, state, d, stepper.lr())[0] for d in draws]
         return float(torch.stack(directions).var(0).sum())
+
+
+def _has_levelled_off(progress: ConvergenceMonitor) -> bool:
+    step, now = progress.latest_step, progress.latest["hamiltonian/value"]
+    earlier = [value for at, value in progress.history if 0 < at <= step / 2]
+    return bool(earlier) and earlier[-1] / _LEVEL < now < earlier[-1] * _LEVEL

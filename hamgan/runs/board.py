@@ -1,10 +1,15 @@
 """A run's TensorBoard logger."""
 
+import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from lightning.fabric.loggers.logger import _DummyExperiment
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch.utils.tensorboard.summary import hparams
+
+from hamgan.runs.events import EventFile, Writer
 
 
 class Board(TensorBoardLogger):
@@ -16,14 +21,14 @@ class Board(TensorBoardLogger):
         self.enabled = True
 
     def open(self, folder: Path, step: int, writing: bool = True) -> None:
-        from torch.utils.tensorboard import SummaryWriter  # slow to import
-
         self._folder = folder
         if writing and self.enabled:
+            resumed = any(folder.glob("events.out.*"))
             # TensorBoard drops what a killed run logged after its checkpoint.
-            self._experiment = SummaryWriter(
-                str(folder), purge_step=step + 1 if step else None, flush_secs=10, max_queue=100
+            self._events = EventFile(
+                folder, first_step=(step + 1 if step else 0) if resumed else None
             )
+            self._experiment = Writer(self._events)
 
     @property
     def log_dir(self) -> str:
@@ -35,8 +40,6 @@ class Board(TensorBoardLogger):
 
     def describe(self, settings: dict[str, Any], metrics: dict[str, float]) -> None:
         """Fill the HParams tab. Unlike `log_hyperparams`, this adds no point to the curves."""
-        from torch.utils.tensorboard.summary import hparams
-
         if self._experiment is None:
             return
         shown = {
@@ -47,8 +50,10 @@ class Board(TensorBoardLogger):
         for summary in hparams(shown, metrics):
             self.experiment._get_file_writer().add_summary(summary)
 
-    def flush(self) -> None:
-        self.experiment.flush()
+    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        if self._experiment is not None:
+            scalars = {tag: float(value) for tag, value in metrics.items()}
+            self._events.add_scalars(scalars, step or 0, time.time())
 
     def save(self) -> None:
         """The run's config.yaml takes the place of Lightning's hparams.yaml."""

@@ -77,9 +77,6 @@ class Checkpoints(Checkpoint):
                     self.best_score, self.best_step = score, step
                     trainer.save_checkpoint(self._folder(trainer) / "best.ckpt", weights_only=False)
         if last:
-            for logger in trainer.loggers:  # or a kill would leave a gap in the curves
-                if isinstance(logger, Board):
-                    logger.flush()
             trainer.save_checkpoint(self._folder(trainer) / "last.ckpt", weights_only=False)
 
     @staticmethod

@@ -6,6 +6,7 @@ from pathlib import Path
 import lightning as L
 import pytest
 
+from hamgan.runs import events
 from hamgan.runs.folder import lock
 from tests.support import assert_equal, last_checkpoint, summary
 
@@ -63,3 +64,12 @@ def test_a_run_cannot_be_resumed_twice_at_once(command):
     held.release()
     assert "Another run is writing" in result.err
     assert summary("runs/wgan/version_0")["status"] == "finished"
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_under_the_event_file(command, monkeypatch):
+    monkeypatch.setattr(events, "open", lambda _, mode: open("/dev/full", mode), raising=False)  # noqa: SIM115
+    result = command(FIT)
+    (message,) = result.err.splitlines()
+    assert result.code == 1
+    assert "No space left on device" in message

@@ -1,0 +1,65 @@
+"""A TensorBoard event file that is written at once.
+
+TensorBoard's own writer uses a thread, which answers a full disk with a traceback.
+"""
+
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import FileWriter, SummaryWriter
+
+from hamgan.runs.files import write_error
+
+
+class EventFile:
+    """`first_step` makes TensorBoard drop what earlier files hold from that step on."""
+
+    def __init__(self, folder: Path, first_step: int | None = None) -> None:
+        seconds, nanoseconds = divmod(time.time_ns(), 10**9)  # files are read in their names' order
+        self.path = folder / f"events.out.tfevents.{seconds}.{nanoseconds:09d}"
+        self._file = open(self.path, "wb")  # noqa: SIM115
+        self._records = RecordWriter(self._file)
+        self.add_event(Event(wall_time=seconds, file_version="brain.Event:2"))
+        if first_step is not None:
+            start = SessionLog(status=SessionLog.START)
+            self.add_event(Event(wall_time=seconds, step=first_step, session_log=start))
+
+    def add_event(self, event: Any) -> None:
+        try:
+            self._records.write(event.SerializeToString())
+            self._file.flush()
+        except OSError as error:
+            raise write_error(self.path, error) from error
+
+    def add_scalars(self, scalars: dict[str, float], step: int, wall_time: float) -> None:
+        event = Event(wall_time=wall_time, step=step)
+        for tag, value in scalars.items():
+            event.summary.value.add(tag=tag, simple_value=value)
+        self.add_event(event)
+
+    def flush(self) -> None:
+        """Nothing is ever held back."""
+
+    def close(self) -> None:
+        with suppress(OSError):  # add_event has reported it
+            self._file.close()
+
+    def get_logdir(self) -> str:
+        return str(self.path.parent)
+
+
+class Writer(SummaryWriter):
+    """All of SummaryWriter's ways to log, into an EventFile."""
+
+    def __init__(self, events: EventFile) -> None:
+        self._into = FileWriter.__new__(FileWriter)
+        self._into.event_writer = events
+        super().__init__(events.get_logdir())
+
+    def _get_file_writer(self) -> FileWriter:
+        self.file_writer, self.all_writers = self._into, {self.log_dir: self._into}
+        return self._into
