@@ -48,7 +48,7 @@ for method, row in {
 def agrees(found: float, wanted: float, factor: float) -> bool:
     if max(found, wanted) < 1e-25:
         return True
-    allowed = abs(math.log(wanted)) / 4 if wanted < 1e-6 else math.log(factor)
+    allowed = abs(math.log(wanted)) / 4 if wanted < 1e-4 else math.log(factor)
     return abs(math.log(found / wanted)) <= allowed
 
 

@@ -41,9 +41,12 @@ def runs(processes, folder):
     """Everything that must not depend on the number of processes."""
     options = {"devices": 2, "strategy": "ddp"} if processes == 2 else {}
     batch, found = 4 // processes, {}
-    for label in METHODS:
+    methods = {label: method(label) for label in METHODS} | {
+        "alternating": hamgan.AlternatingGDA(discriminator_steps=2, optimizer=torch.optim.Adam)
+    }
+    for label, chosen in methods.items():
         data = rotation_data(batch_size=batch, chunk_size=3)
-        trainer = fit(game := Rotation(), data, method(label), 15, **options)
+        trainer = fit(game := Rotation(), data, chosen, 15, **options)
         found[label] = point(game), dict(trainer.callback_metrics)
     points = torch.randn(21, 2, generator=torch.Generator().manual_seed(0))
     for name, game in ("fresh latents", gan()), ("buffers", gan(nn.BatchNorm1d(4))):
