@@ -7,6 +7,7 @@ import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from hamgan.errors import InputError
 from hamgan.experiments.plan import Outcome
@@ -98,7 +99,8 @@ def read_results(path: Path) -> list[MethodResult]:
             if row["status"] not in ("finished", "diverged"):
                 raise ValueError(f"the status is {row['status']!r}")
             outcomes = results.setdefault(names, result).outcomes
-            outcome = outcomes.setdefault(int(row["seed"]), Outcome(row["status"]))  # type: ignore[arg-type]
+            status: Any = row["status"]
+            outcome = outcomes.setdefault(int(row["seed"]), Outcome(status))
             numbers = [k for k in row if row[k] and ("/" in k or k in ("step", "seconds"))]
             mark = "." if delimiter == "," else ","
             outcome.rows.append({k: float(row[k].replace(mark, ".")) for k in numbers})
@@ -117,7 +119,7 @@ def read_results(path: Path) -> list[MethodResult]:
 
 
 def file_name(label: str) -> str:
-    """Safe on every file system, and different for labels that differ, even in letter case alone."""
+    """Safe on every file system, and different even for labels that differ in case alone."""
     plain = re.sub(r"[^a-z0-9_-]+", "_", label.lower()).strip("_-")[:60]
     reserved = re.fullmatch(r"con|prn|aux|nul|com\d|lpt\d", plain)
     if plain == label and plain and not reserved:

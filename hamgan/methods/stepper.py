@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -15,13 +16,15 @@ from hamgan.errors import DivergedError, InputError
 from hamgan.games.base import Game
 from hamgan.methods.compiled import CompiledRule
 from hamgan.methods.optimizers import (
-    build_optimizer,
+    flatten,
     for_each_player,
     plain_momentum,
     rescale,
     spread,
 )
 from hamgan.methods.rule import Rule, State
+from hamgan.methods.step_size import announce, settle
+from hamgan.theory import Choice
 from hamgan.trial import checked_field
 
 if TYPE_CHECKING:
@@ -40,7 +43,6 @@ class Stepper:
         self.method = method
         self.game = game
         self.data = data
-        self.rule = Rule(method)
         self.state: State | None = None
         self.cost = 0
         self._saved: dict[str, Any] = {}
@@ -52,8 +54,9 @@ class Stepper:
         # The first hook at which the game has its final weights, type and device.
         self.field = checked_field(self.game, self.data, self.method.second_order)
         self.layout = self.field.layout
-        self.step_sizes = for_each_player(self.method.lr, self.layout)
-        self.optimizer, self.scheduler = build_optimizer(self.method, self.layout, self.step_sizes)
+        self._settle()
+        self.rule = Rule(self.method)
+        self._flat = flatten(self.optimizer, self.layout)
         self._rule = CompiledRule(self.rule) if self.method.compile else self.rule
         if (earlier := self._earlier) is not None:
             self.optimizer.load_state_dict(earlier.optimizer.state_dict())
@@ -64,14 +67,26 @@ class Stepper:
             return self.optimizer
         return [self.optimizer], [self.scheduler]
 
+    def _settle(self) -> None:
+        saved, method = self._saved, self.method
+        unchanged = isinstance(method.lr, str) and saved.get("lr") == method.lr
+        with self.game.trainer.precision_plugin.forward_context():
+            self.optimizer, self.scheduler = settle(
+                method, self.field, Choice(**saved["choice"]) if unchanged else None
+            )
+        self.step_sizes = for_each_player(method.choice.lr, self.layout)
+        self._unpaid = self.field.cost + saved.get("unpaid", 0)  # counted with the next step
+        if saved and not unchanged:
+            method.choice.bound = {}  # the theorems start from x0
+        if self.data.processes.rank == 0:
+            announce(method)
+
     def begin_training(self) -> None:
         self._counted: Any = self.game.optimizers()
-        # The wrappers around SGD cost more than a compiled step of a small game: skip them,
-        # unless something hooks into them.
         watchers = [self.game, *self.game.trainer.callbacks]  # type: ignore[attr-defined]
-        self._by_hand = plain_momentum(self.optimizer) == 0 and not any(
-            is_overridden("on_before_optimizer_step", watcher) for watcher in watchers
-        )
+        self._watched = any(is_overridden("on_before_optimizer_step", each) for each in watchers)
+        # The wrappers around SGD cost more than a compiled step of a small game.
+        self._by_hand = plain_momentum(self.optimizer) == 0 and not self._watched
         self.optimizer._opt_called = True  # type: ignore[attr-defined]  # or schedulers would warn
         for parameter in self.layout.parameters:
             parameter.grad = None
@@ -112,7 +127,7 @@ class Stepper:
             layout.write_buffers(self.data.processes.agree(field.advanced))
         if self.scheduler is not None and not isinstance(self.scheduler, ReduceLROnPlateau):
             self.scheduler.step()
-        self.cost += field.cost
+        self.cost, self._unpaid = self.cost + self._unpaid + field.cost, 0
         self.game.after_step()
 
     def direction(self, x: Tensor, draw: Draw) -> Tensor:
@@ -125,25 +140,43 @@ class Stepper:
         self, d: Tensor, players: Collection[int] | None = None, counted: bool = True
     ) -> None:
         """An optimiser step along −d. Lightning counts steps by these, so count exactly one."""
-        parameters, gradients = self.layout.parameters, self.layout.split(d)
-        spans = [(k, s) for k, s in enumerate(self.layout.spans) if players is None or k in players]
+        moving = range(len(self.layout.players)) if players is None else players
         self.field.live = None
         if self._by_hand:
-            groups = self.optimizer.param_groups
-            with torch.no_grad():
-                for player, span in spans:
-                    lr = float(groups[player]["lr"])
-                    torch._foreach_add_(parameters[span], gradients[span], alpha=-lr)
+            self._subtract(d, moving)
             if counted:
                 self._counted._on_before_step()
                 self._counted._on_after_step()
-            return
-        for _, span in spans:
-            for parameter, gradient in zip(parameters[span], gradients[span], strict=True):
-                parameter.grad = gradient
-        (self._counted if counted else self.optimizer).step()
-        for parameter in parameters:
-            parameter.grad = None
+        else:
+            self._optimise(d, moving, self._counted if counted else self.optimizer)
+
+    def _subtract(self, d: Tensor, players: Collection[int]) -> None:
+        layout, parts = self.layout, self.layout.split(d)
+        with torch.no_grad():
+            for k in players:
+                lr = float(self.optimizer.param_groups[k]["lr"])
+                torch._foreach_add_([*layout.players[k]], parts[layout.spans[k]], alpha=-lr)
+
+    def _optimise(self, d: Tensor, players: Collection[int], optimizer: Any) -> None:
+        layout, flat = self.layout, self._flat
+        given: list[tuple[Tensor, Tensor]] = []
+        if flat is None or self._watched:
+            parts = layout.split(d)
+            for k in players:
+                given += zip(layout.players[k], parts[layout.spans[k]], strict=True)
+        if flat is not None:
+            parts = list(d.split(layout.player_sizes))
+            for k in players:
+                flat[k].data = layout.read(k)
+                given.append((flat[k], parts[k]))
+        for tensor, gradient in given:
+            tensor.grad = gradient
+        optimizer.step()
+        for tensor, _ in given:
+            tensor.grad = None
+        if flat is not None:
+            for k in players:
+                layout.write(flat[k], k)
 
     def lr(self) -> Tensor:
         """The current step size: one number, or one for each entry of x if players differ."""
@@ -179,6 +212,9 @@ class Stepper:
         return {
             "state": self.state,
             "cost": self.cost,
+            "unpaid": self._unpaid,
+            "lr": self.method.lr,
+            "choice": asdict(self.method.choice),
             "step_sizes": self.step_sizes,
             "last_iterate": self._last_iterate,
             "plateau": None if plateau is None else plateau.state_dict(),

@@ -26,6 +26,8 @@ class ConvergenceMonitor(Monitor):
         check_count("exact_up_to", exact_up_to, least=0)
         self.exact_up_to = exact_up_to
         self.initial: dict[str, float] = {}
+        #: (step, H) at ever wider intervals, so that it stays short.
+        self.history: list[tuple[int, float]] = []
 
     def default_interval(self) -> int:
         measured = self.data.size if self.data.size <= self.exact_up_to else 2 * SUBSET
@@ -47,11 +49,19 @@ class ConvergenceMonitor(Monitor):
             return self.measures.at(x, step, int(self.latest.get("cost/gradients", 0)))
         values = self.measures.at(x, step, self.stepper.cost)
         self.initial = self.measures.initial
-        return values
+        if step == 0:
+            self.history = []
+        if not self.history or step >= 1.1 * self.history[-1][0]:
+            self.history.append((step, values["hamiltonian/value"]))
+        return values | self.stepper.method.choice.bounds(step)
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"initial": self.initial}
+        return super().state_dict() | {
+            "initial": self.initial,
+            "history": self.history,
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         self.initial = state_dict["initial"]
+        self.history = list(state_dict["history"])

@@ -91,13 +91,20 @@ def test_divergence_keeps_the_last_good_checkpoint(command):
         ("--config wgna", "Did you mean wgan"),
         ("--config missing.yaml", "missing.yaml"),
         ("--config paper/wgan", "hamgan compare"),
-        ("--config wgan --method.lrr 1", "lrr"),
+        ("--config wgan --method.lrr 1", "there is no option lrr"),
         ("--config wgan --colour red", "colour"),
         ("--config wgan --method.lr -1", "lr must be"),
-        ("--config wgan --method.lr fast", "lr"),
+        (
+            "--config wgan --method.lr fast",
+            "lr: must be a number or a list or auto, theory; got fast",
+        ),
         ("--config wgan --method.p 1.5", "(0, 1]"),
         ("--config wgan --method.p 0", "(0, 1]"),
-        ("--config wgan --method Newton", "Newton"),
+        ("--config wgan --method shgd", "no class shgd. Did you mean SHGD?"),
+        ("--config wgan --model nofile.Game", "cannot import nofile.Game"),
+        ("--config wgan --model.loss hinge", "wasserstein, saturating, nonsaturating; got hinge"),
+        ("--config wgan --method.scheduler StepLR", "give a value for step_size"),
+        ("--config wgan --data.batch_size 1e12", "limit"),
         ("--model GaussianGAN --data GaussianDataModule --trainer.max_steps 1", "no method"),
         ("--config wgan --trainer.callbacks+ hamgan.SGDA", "Keep one"),
         ("--config wgan --trainer.precision 16-mixed", "precision"),
@@ -133,7 +140,7 @@ def test_a_checkpoint_that_cannot_be_resumed_says_why(command):
         assert result.code == 2
         return result.err
 
-    assert "method is SHGD, but was LSVRHG" in refusal("--method SHGD")
+    assert "method is SHGD, but was VRConsensus" in refusal("--method SHGD")
     assert "data.n is 50, but was 10000" in refusal("--data.n 50")
     assert "model.loss" in refusal("--config satgan")
     assert "Raise --trainer.max_steps" in refusal("--trainer.max_steps 5")
@@ -166,7 +173,8 @@ def test_a_users_game_and_dataset_from_the_current_folder(command):
 
 
 def test_help_and_list_do_not_import_torch():
-    program = "import sys, hamgan.cli as c; c.main(['--help']); c.main(['list']); print('torch' in sys.modules)"
+    program = "import sys, hamgan.cli as c; c.main(['--help']); c.main(['list'])\n"
+    program += "print('torch' in sys.modules)"
     out = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
     assert out.endswith("False\n")
     assert all(
