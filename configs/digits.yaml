@@ -22,7 +22,7 @@ method:
       class_path: torch.optim.RMSprop
       init_args: {alpha: 0.9, eps: 1e-5}
 monitor:
-  every: 200
+  every: 500
 quality:
   every: 500
 checkpoint:

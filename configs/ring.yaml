@@ -22,9 +22,9 @@ method:
       class_path: torch.optim.RMSprop
       init_args: {alpha: 0.9, eps: 1e-5}
 monitor:
-  every: 500
+  every: 1000
 quality:
-  every: 250
+  every: 400
 checkpoint:
   best: quality/good
 trainer:

@@ -41,18 +41,14 @@ class Layout:
             for name, _ in owner.named_buffers(recurse=False, remove_duplicate=False)
         }
 
-    def read(self, player: int | None = None) -> Tensor:
-        """A copy of the live parameters, or of one player's."""
-        parameters = self.parameters if player is None else self.players[player]
+    def read(self) -> Tensor:
+        """A copy of the live parameters."""
         with torch.no_grad():
-            return self.join(parameters) if len(parameters) > 1 else parameters[0].flatten().clone()
+            return self.join(self.parameters)
 
-    def write(self, x: Tensor, player: int | None = None) -> None:
-        parameters = self.parameters if player is None else self.players[player]
+    def write(self, x: Tensor) -> None:
         with torch.no_grad():
-            torch._foreach_copy_(
-                [*parameters], _unflatten_dense_tensors(x.to(self.device), parameters)
-            )
+            torch._foreach_copy_([*self.parameters], self.split(x.to(self.device)))
 
     def split(self, x: Tensor) -> list[Tensor]:
         """Views of x, shaped like the parameters."""

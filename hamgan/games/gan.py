@@ -101,6 +101,7 @@ class GAN(Game):
     def build(self, spec: DataSpec, latent_dim: int, seed: int = 0) -> None:
         """Size the shipped networks, and start the moving average."""
         self.spec, self.latent_dim = spec, latent_dim
+        self._averaged: list[list[Tensor]] | None = None
         with seeded(derive_seed(seed, "networks")):
             for network in self.generator, self.discriminator:
                 if isinstance(network, SizedNetwork) and not network.built:
@@ -114,10 +115,15 @@ class GAN(Game):
             return
         # A young average forgets faster, or it would hold the initial weights for long.
         decay = min(self.ema_decay, self.global_step / (self.global_step + 9))
-        means, new = list(self.average.parameters()), list(self.generator.parameters())
-        torch._foreach_lerp_(means, new, 1 - decay)  # type: ignore[arg-type]
-        for kept, buffer in zip(self.average.buffers(), self.generator.buffers(), strict=True):
-            kept.copy_(buffer)
+        if self._averaged is None:  # walking the modules takes longer than the arithmetic
+            networks = self.average, self.generator
+            self._averaged = [list(network.parameters()) for network in networks]
+            self._has_buffers = any(True for _ in self.generator.buffers())
+        means, new = self._averaged
+        torch._foreach_lerp_(means, new, 1 - decay)
+        if self._has_buffers:
+            for kept, buffer in zip(self.average.buffers(), self.generator.buffers(), strict=True):
+                kept.copy_(buffer)
 
     @torch.no_grad()
     def generate(self, latents: Tensor, labels: Tensor | None = None) -> Tensor:

@@ -62,6 +62,7 @@ class Extragradient(Method):
         field.live = ahead = stepper.layout.read()
         d = field.xi(ahead, draw.batch(self.batches - 1))
         stepper.layout.write(x)
+        field.live = x
         stepper.descend(clipped(d))
 
 

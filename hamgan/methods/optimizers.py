@@ -17,8 +17,6 @@ if TYPE_CHECKING:
 
 _SGD_DEFAULT_LR = 1e-3
 
-_ENTRYWISE = (torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop)
-
 
 def for_each_player(lr: Any, layout: Layout) -> list[float]:
     count = len(layout.players)
@@ -62,10 +60,9 @@ def plain_momentum(optimizer: Optimizer) -> float | None:
     """The momentum of an optimiser that takes plain or heavy-ball steps; None for any other."""
     extras = ("dampening", "weight_decay", "nesterov", "maximize")
     groups = optimizer.param_groups
-    hooked = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
     if (
         type(optimizer) is not torch.optim.SGD
-        or hooked
+        or has_hooks(optimizer)
         or any(g[k] for g in groups for k in extras)
     ):
         return None
@@ -73,21 +70,8 @@ def plain_momentum(optimizer: Optimizer) -> float | None:
     return momenta.pop() if len(momenta) == 1 else None
 
 
-def flatten(optimizer: Optimizer, layout: Layout) -> list[Tensor] | None:
-    """Give an entrywise optimiser one flat tensor for each player, and return those.
-
-    It takes the same steps, with a fraction of the calls that a small network's layers would need.
-    """
-    groups = optimizer.param_groups
-    as_given = [list(map(id, g["params"])) for g in groups] == [
-        list(map(id, p)) for p in layout.players
-    ]
-    if type(optimizer) not in _ENTRYWISE or not as_given:
-        return None
-    flat = [part.clone() for part in layout.read().split(layout.player_sizes)]
-    for group, tensor in zip(groups, flat, strict=True):
-        group["params"] = [tensor]
-    return flat
+def has_hooks(optimizer: Optimizer) -> bool:
+    return bool(optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks)
 
 
 def rescale(optimizer: Optimizer, scheduler: LRScheduler | None, factors: list[float]) -> None:

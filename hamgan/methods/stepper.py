@@ -6,7 +6,6 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import torch
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
@@ -15,13 +14,8 @@ from hamgan.data.module import GameDataModule
 from hamgan.errors import DivergedError, InputError
 from hamgan.games.base import Game
 from hamgan.methods.compiled import CompiledRule
-from hamgan.methods.optimizers import (
-    flatten,
-    for_each_player,
-    plain_momentum,
-    rescale,
-    spread,
-)
+from hamgan.methods.descent import Descent
+from hamgan.methods.optimizers import for_each_player, rescale, spread
 from hamgan.methods.rule import Rule, State
 from hamgan.methods.step_size import announce, settle
 from hamgan.theory import Choice
@@ -56,7 +50,7 @@ class Stepper:
         self.layout = self.field.layout
         self._settle()
         self.rule = Rule(self.method)
-        self._flat = flatten(self.optimizer, self.layout)
+        self._descent = Descent(self.optimizer, self.layout)
         self._rule = CompiledRule(self.rule) if self.method.compile else self.rule
         if (earlier := self._earlier) is not None:
             self.optimizer.load_state_dict(earlier.optimizer.state_dict())
@@ -82,14 +76,7 @@ class Stepper:
             announce(method)
 
     def begin_training(self) -> None:
-        self._counted: Any = self.game.optimizers()
-        watchers = [self.game, *self.game.trainer.callbacks]  # type: ignore[attr-defined]
-        self._watched = any(is_overridden("on_before_optimizer_step", each) for each in watchers)
-        # The wrappers around SGD cost more than a compiled step of a small game.
-        self._by_hand = plain_momentum(self.optimizer) == 0 and not self._watched
-        self.optimizer._opt_called = True  # type: ignore[attr-defined]  # or schedulers would warn
-        for parameter in self.layout.parameters:
-            parameter.grad = None
+        self._descent.begin_training(self.game)
         saved, self._saved = self._saved, {}
         if not saved:
             return
@@ -141,42 +128,8 @@ class Stepper:
     ) -> None:
         """An optimiser step along −d. Lightning counts steps by these, so count exactly one."""
         moving = range(len(self.layout.players)) if players is None else players
-        self.field.live = None
-        if self._by_hand:
-            self._subtract(d, moving)
-            if counted:
-                self._counted._on_before_step()
-                self._counted._on_after_step()
-        else:
-            self._optimise(d, moving, self._counted if counted else self.optimizer)
-
-    def _subtract(self, d: Tensor, players: Collection[int]) -> None:
-        layout, parts = self.layout, self.layout.split(d)
-        with torch.no_grad():
-            for k in players:
-                lr = float(self.optimizer.param_groups[k]["lr"])
-                torch._foreach_add_([*layout.players[k]], parts[layout.spans[k]], alpha=-lr)
-
-    def _optimise(self, d: Tensor, players: Collection[int], optimizer: Any) -> None:
-        layout, flat = self.layout, self._flat
-        given: list[tuple[Tensor, Tensor]] = []
-        if flat is None or self._watched:
-            parts = layout.split(d)
-            for k in players:
-                given += zip(layout.players[k], parts[layout.spans[k]], strict=True)
-        if flat is not None:
-            parts = list(d.split(layout.player_sizes))
-            for k in players:
-                flat[k].data = layout.read(k)
-                given.append((flat[k], parts[k]))
-        for tensor, gradient in given:
-            tensor.grad = gradient
-        optimizer.step()
-        for tensor, _ in given:
-            tensor.grad = None
-        if flat is not None:
-            for k in players:
-                layout.write(flat[k], k)
+        x, self.field.live = self.field.live, None
+        self._descent.step(x, d, moving, counted)
 
     def lr(self) -> Tensor:
         """The current step size: one number, or one for each entry of x if players differ."""

@@ -18,7 +18,7 @@ from hamgan.pictures import Picture, picture_of
 from hamgan.randomness import derive_seed, normal_rows, stream
 
 Extra = Literal["sliced_wasserstein", "precision_recall"]
-_PICTURE_SHARE = 0.03  # of the run's time
+_PICTURE_SHARE = 0.02  # of the run's time
 
 
 class QualityMonitor(Monitor):

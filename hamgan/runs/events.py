@@ -61,5 +61,6 @@ class Writer(SummaryWriter):
         super().__init__(events.get_logdir())
 
     def _get_file_writer(self) -> FileWriter:
-        self.file_writer, self.all_writers = self._into, {self.log_dir: self._into}
+        writer: Any = self
+        writer.file_writer, writer.all_writers = self._into, {self.log_dir: self._into}
         return self._into

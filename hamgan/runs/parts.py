@@ -73,7 +73,7 @@ def build(parser: Any, config: Any) -> Any:
 
 def plain_config(parser: LightningArgumentParser, config: Any) -> dict[str, Any]:
     """The config as plain values, with paths that work from any folder."""
-    plain = yaml.safe_load(parser.dump(config, skip_none=False, format="yaml"))
+    plain = yaml.safe_load(parser.dump(config, skip_unset=False, format="yaml"))
     for key in "ckpt_path", "weights":
         plain.pop(key, None)
     data = plain["data"].get("init_args", {})

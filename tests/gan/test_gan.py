@@ -25,7 +25,8 @@ def own_loss(real_logits, fake_logits):
 def test_every_loss_moves_both_players(kind):
     for loss in [*LOSSES, own_loss]:
         gan, start = small_gan(loss=loss, r1=0.1, r2=0.1, gradient_penalty=0.1), small_gan()
-        fit(gan, small_data(latents="fixed"), kind(lr=0.01), 1)
+        method = kind(hamgan.SGDA(lr=0.01)) if kind is hamgan.Lookahead else kind(lr=0.01)
+        fit(gan, small_data(latents="fixed"), method, 1)
         for name in "generator", "discriminator":
             moved = (flat(getattr(gan, name)) - flat(getattr(start, name))).norm()
             assert 0 < moved < 1, (loss, name)
