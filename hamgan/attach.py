@@ -41,15 +41,19 @@ def check_precision(precision: object) -> None:
         )
 
 
+def unsupported_strategy(name: str) -> InputError:
+    return InputError(
+        f"The strategy {name} is not supported, as every process needs whole parameters to "
+        "differentiate twice. Use one device, or the strategy ddp."
+    )
+
+
 def check_trainer(trainer: L.Trainer) -> None:
     check_precision(trainer.precision)
     if not isinstance(trainer.strategy, SingleDeviceStrategy) and (
         type(trainer.strategy) is not DDPStrategy
     ):
-        raise InputError(
-            f"{type(trainer.strategy).__name__} is not supported, as every process needs whole "
-            "parameters to differentiate twice. Use one device, or the strategy ddp."
-        )
+        raise unsupported_strategy(type(trainer.strategy).__name__)
     if trainer.strategy.root_device.type == "mps":
         raise InputError("Apple's MPS has no float64, which metrics need. Use the accelerator cpu.")
     if trainer.gradient_clip_val or trainer.accumulate_grad_batches != 1:

@@ -45,10 +45,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         print(f"hamgan: error: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except (MemoryError, RuntimeError) as error:
+        if os.environ.get("HAMGAN_TRACEBACK") or not _is_out_of_memory(error):
+            raise
+        print(
+            "hamgan: error: Out of memory. Use smaller networks, or lower --data.chunk_size and "
+            "--data.micro_batch_size.",
+            file=sys.stderr,
+        )
+        return FAILED
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except Terminated:
         return 128 + signal.SIGTERM
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    # torch has no class for it on a CPU, and this module must not import torch.
+    by_torch = "can't allocate memory" in str(error) or type(error).__name__ == "OutOfMemoryError"
+    return by_torch or isinstance(error, MemoryError)
 
 
 def _usage() -> str:

@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +65,7 @@ def validate(words: list[str]) -> int:
         cli.config_init["monitor"].every = None  # turned off for training only
     off = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
     trainer = cli.make_trainer(monitors, **off, devices=1, num_nodes=1, strategy="auto")
+    warnings.filterwarnings("ignore", "Be aware that when using `ckpt_path`")  # it saves nothing
     trainer.validate(
         cli.model, cli.datamodule, arguments.ckpt_path, verbose=False, weights_only=True
     )

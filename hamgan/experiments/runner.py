@@ -7,7 +7,7 @@ import os
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -126,9 +126,11 @@ class Runner:
         with ProcessPoolExecutor(workers, context, _start_worker) as pool:
             futures = {pool.submit(_run_and_save, *task): job for job, task in tasks}
             try:
-                for future in as_completed(futures):
-                    future.result()
-                    yield futures[future]
+                while futures:
+                    self.progress(next(iter(futures.values())).title, 0)  # keeps the clock going
+                    for future in wait(futures, timeout=1, return_when=FIRST_COMPLETED).done:
+                        future.result()
+                        yield futures.pop(future)
             except BaseException:
                 for worker in multiprocessing.active_children():
                     worker.kill()

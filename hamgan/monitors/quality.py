@@ -1,9 +1,11 @@
 """Logs how close a GAN's samples are to its data, and pictures of them."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any, Literal, get_args
 
+import lightning as L
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -13,6 +15,7 @@ from hamgan.data.gan import GANDataModule
 from hamgan.errors import InputError, check_choice, check_count
 from hamgan.games.base import Game
 from hamgan.games.gan import GAN
+from hamgan.limits import check_generated
 from hamgan.monitors.base import Monitor
 from hamgan.pictures import Picture, picture_of
 from hamgan.randomness import derive_seed, normal_rows, stream
@@ -54,6 +57,11 @@ class QualityMonitor(Monitor):
 
     def suits(self, game: Game) -> bool:
         return isinstance(game, GAN)
+
+    def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        if self.interval:
+            check_generated(self.count * math.prod(self.data.spec.shape), "quality.count")
 
     def prepare(self) -> None:
         data = self.data

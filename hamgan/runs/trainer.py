@@ -9,7 +9,7 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from hamgan.attach import check_precision, check_trainer
+from hamgan.attach import check_precision, check_trainer, unsupported_strategy
 from hamgan.errors import InputError
 from hamgan.runs.checkpoint_file import SafeCheckpointIO
 
@@ -31,7 +31,10 @@ def new_trainer(options: dict[str, Any]) -> L.Trainer:
         SafeCheckpointIO(),
         *(plugins if isinstance(plugins, list) else [plugins]),
     ]
-    check_precision(options.get("precision") or "32-true")  # before Lightning swaps it for another
+    # Before Lightning swaps the one for another, or advises a GPU for the other.
+    check_precision(options.get("precision") or "32-true")
+    if str(strategy := options.get("strategy")).startswith(("fsdp", "deepspeed")):
+        raise unsupported_strategy(str(strategy))
     try:
         trainer = L.Trainer(**options)
     except (MisconfigurationException, ValueError, TypeError, ImportError, RuntimeError) as error:

@@ -61,6 +61,7 @@ def test_the_saved_config_repeats_the_run(command):
     assert summary("runs/run/version_0") == summary("runs/digits/version_0")
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_validate_prints_what_the_run_ended_with(command):
     command(f"fit --config wgan {SHORT}")
     result = command("validate --ckpt_path runs/wgan/version_0/checkpoints/last.ckpt")
@@ -110,6 +111,8 @@ def test_divergence_keeps_the_last_good_checkpoint(command):
         ("--config wgan --trainer.precision 16-mixed", "precision"),
         ("--config wgan --trainer.gradient_clip_val 1", "clip_norm"),
         ("--config wgan --trainer.strategy ddp_of_mine", "strategy"),
+        ("--config wgan --trainer.strategy fsdp", "fsdp is not supported"),
+        ("--config digits --quality.count 1e10", "Lower quality.count"),
         ("--config wgan --data BilinearDataModule", "GaussianDataModule"),
         ("--config bilinear --model.start [1,2]", "100 + 100"),
         ("--config digits --data.source missing.csv", "missing.csv"),
@@ -125,6 +128,13 @@ def test_a_wrong_config_gets_one_message_and_leaves_nothing(words, cause, comman
     assert (result.code, list(Path().iterdir())) == (2, [])
     assert cause in message
     assert len(message) < 400
+
+
+def test_a_network_too_large_for_any_memory_gets_one_message(command):
+    result = command(f"fit --config digits --model.generator.hidden [{10**15}]")
+    (message,) = result.err.splitlines()
+    assert result.code == 1
+    assert "Out of memory" in message
 
 
 def test_a_checkpoint_that_cannot_be_resumed_says_why(command):
