@@ -2,7 +2,8 @@
 
     python scripts/benchmark_size.py
 
-The data is an .npy file too large to be read into memory. Run nothing else meanwhile.
+The data is a memory-mapped .npy file. The two sizes take turns, and report their best times and
+their largest memory. Run nothing else meanwhile.
 """
 
 import contextlib
@@ -20,6 +21,8 @@ import torch
 import hamgan
 from hamgan.cli import main
 
+ROUNDS = 3
+
 
 def megabytes() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
@@ -36,26 +39,27 @@ class Timing(L.Callback):
         if trainer.global_step == 20:
             self.began = time.perf_counter()
         if trainer.global_step == trainer.max_steps:
-            step = (time.perf_counter() - self.began) / (trainer.max_steps - 20)
+            self.step = (time.perf_counter() - self.began) / (trainer.max_steps - 20)
             field, began = hamgan.Field(game, trainer.datamodule), time.perf_counter()
             field.full_gradient(field.layout.read())
-            print(
-                f"{field.data.size:,} samples: {1e3 * step:.2f} ms a step, "
-                f"{time.perf_counter() - began:.1f} s a full pass, {megabytes():.0f} MB"
-            )
+            self.full_pass, self.memory = time.perf_counter() - began, megabytes()
 
 
-def fit_on(path: Path, rows: int) -> None:
+def write_samples(path: Path, rows: int) -> None:
     with open(path, "wb") as file:
         header = {"descr": "<f4", "fortran_order": False, "shape": (rows, 256)}
         np.lib.format.write_array_header_1_0(file, header)
         block = np.random.default_rng(0).standard_normal((10_000, 256), np.float32).tobytes()
         file.writelines([block] * (rows // 10_000))
+
+
+def fit_on(path: Path) -> Timing:
     gan = hamgan.GAN(hamgan.MLPGenerator([16]), hamgan.MLPDiscriminator([16]))
     off = ("logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary")
-    callbacks = [hamgan.Consensus(1e-3, weight=1), Timing()]
+    callbacks = [hamgan.Consensus(1e-3, weight=1), timing := Timing()]
     trainer = L.Trainer(max_steps=990, callbacks=callbacks, **dict.fromkeys(off, False))
     trainer.fit(gan, hamgan.GANDataModule(path))
+    return timing
 
 
 if __name__ == "__main__":
@@ -64,5 +68,13 @@ if __name__ == "__main__":
         words = "fit --config bilinear --trainer.max_steps 1e5 --trainer.callbacks+ __main__.Memory"
         with contextlib.redirect_stdout(sys.stderr):
             main([*words.split(), "--method.compile", "true", "--trainer.default_root_dir", root])
-        for rows in 100_000, 1_000_000:
-            fit_on(Path(root, f"{rows}.npy"), rows)
+        files = {rows: Path(root, f"{rows}.npy") for rows in (100_000, 1_000_000)}
+        for rows, path in files.items():
+            write_samples(path, rows)
+        rounds = [[fit_on(path) for path in files.values()] for _ in range(ROUNDS)]
+    for rows, runs in zip(files, zip(*rounds, strict=True), strict=True):
+        print(
+            f"{rows:,} samples: {1e3 * min(run.step for run in runs):.2f} ms a step, "
+            f"{min(run.full_pass for run in runs):.1f} s a full pass, "
+            f"{max(run.memory for run in runs):.0f} MB"
+        )
