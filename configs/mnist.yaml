@@ -16,7 +16,7 @@ data:
 method:
   class_path: Consensus
   init_args:
-    lr: 2e-3
+    lr: 3e-3
     weight: 0.1
     optimizer:
       class_path: torch.optim.RMSprop

@@ -1,15 +1,15 @@
 # Consensus against alternating Adam with a conditional DCGAN on MNIST, in equal time.
+# The settings are those that tuning/mnist chooses.
 base: mnist
-seconds: 45
+seconds: 500
 seeds: 3
-tuning_seeds: [100]
 metric: quality/frechet
-points: 4
+points: 10
 methods:
   Consensus:
     class_path: Consensus
     init_args:
-      lr: [1e-3, 3e-3]
+      lr: 3e-3
       weight: 0.1
       compile: true
       optimizer:
@@ -18,14 +18,19 @@ methods:
   Alternating Adam:
     class_path: AlternatingGDA
     init_args:
-      lr: [1e-3, 3e-3]
+      lr: 3e-3
       compile: true
-      optimizer: &adam
+      optimizer:
         class_path: torch.optim.Adam
-        init_args: {betas: [0.5, 0.999], fused: true}
+        init_args: {betas: [0.0, 0.99], fused: true}
   Alternating Adam with R1:
     model:
       init_args: {r1: 0.3}
     method:
       class_path: AlternatingGDA
-      init_args: {lr: [1e-3, 3e-3], compile: true, optimizer: *adam}
+      init_args:
+        lr: 3e-3
+        compile: true
+        optimizer:
+          class_path: torch.optim.Adam
+          init_args: {betas: [0.5, 0.999], fused: true}
