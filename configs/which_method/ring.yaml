@@ -39,6 +39,10 @@ methods:
     method:
       class_path: SGA
       init_args: {lr: [5e-4, 2e-3], weight: 0.3, optimizer: *rmsprop}
+  SGA, not aligned:
+    method:
+      class_path: SGA
+      init_args: {lr: [5e-4, 2e-3], weight: 0.3, align: false, optimizer: *rmsprop}
   Consensus:
     method:
       class_path: Consensus
