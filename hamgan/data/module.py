@@ -183,9 +183,7 @@ class GameDataModule(L.LightningDataModule):
         with self.loading(derive_seed(0, "fingerprint")):
             probe = self.take(np.linspace(0, self.size - 1, min(count, self.size), dtype=np.int64))
         for column in columns(probe):
-            # Half precision, since generated data can differ in its last bits between machines.
-            is_tensor = isinstance(column, Tensor)
-            digest.update(column.cpu().half().numpy().tobytes() if is_tensor else b"text")
+            digest.update(_rounded_bytes(column))
         return digest.hexdigest()[:16]
 
     def train_dataloader(self) -> DataLoader[Draw]:
@@ -261,3 +259,14 @@ class FiniteSumDataModule(GameDataModule):
         if self.tensors is not None:
             return super().take(indices)
         return default_collate([self.dataset[index] for index in indices.tolist()])
+
+
+def _rounded_bytes(column: Any) -> bytes:
+    """Three digits at any scale: generated data can differ in its last bits between machines."""
+    if not isinstance(column, Tensor):
+        return repr(list(column)).encode()
+    values = column.detach().cpu()
+    if not values.is_floating_point():
+        return values.numpy().tobytes()
+    mantissas, exponents = np.frexp(values.double().numpy())
+    return np.ldexp(mantissas.astype(np.float16).astype(np.float64), exponents).tobytes()

@@ -93,3 +93,18 @@ def test_variants():
 def test_bad_data_says_why(make, message):
     with pytest.raises(hamgan.InputError, match=message):
         make()
+
+
+def fingerprint(items):
+    return hamgan.FiniteSumDataModule(items).fingerprint()
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
+def test_a_fingerprint_follows_values_of_any_size_but_not_their_last_bits(scale):
+    values = scale * torch.tensor([1.0, 2.3, -4.5], dtype=torch.float64)
+    assert fingerprint(values) == fingerprint(values * (1 - 1e-15)) != fingerprint(values * 1.01)
+
+
+def test_a_fingerprint_follows_whole_numbers_and_text():
+    assert fingerprint([100_000, 5]) != fingerprint([100_001, 5])
+    assert fingerprint([{"name": "a"}]) != fingerprint([{"name": "b"}])
