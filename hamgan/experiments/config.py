@@ -1,6 +1,7 @@
 """Reads a comparison config."""
 
 import difflib
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from hamgan.experiments.grid import as_spec, expand, merged
 from hamgan.experiments.plan import Budget, Experiment, Setting
 from hamgan.runs.config_file import find_config, read_config
 from hamgan.runs.parts import MONITORS
+
+log = logging.getLogger("hamgan")
 
 _UNITS = ("steps", "gradients", "seconds")
 _SECTIONS = ("model", "data", "trainer", *MONITORS)
@@ -77,6 +80,11 @@ def _experiment(config: dict[str, Any], path: Path, overrides: dict[str, Any]) -
         if (runs := runs + len(seeds) + len(grid) * len(tuning)) > limits.GRID_RUNS:
             raise InputError(f"{path} asks for over {limits.GRID_RUNS:,} runs. Use fewer seeds.")
         methods[str(label)] = [Setting(_complete(c), budget, varied) for c, varied in grid]
+    if (both := set(seeds) & set(tuning)) and any(len(grid) > 1 for grid in methods.values()):
+        log.warning(
+            f"Seed {min(both)} is among both seeds and tuning_seeds, which flatters the settings "
+            "that are chosen. Give lists that share no seed."
+        )
     metrics = config.get("metric", [])
     metrics = [str(metric) for metric in (metrics if isinstance(metrics, list) else [metrics])]
     return Experiment(str(config.get("name", path.stem)), methods, seeds, tuning, metrics)

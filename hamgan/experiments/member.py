@@ -61,9 +61,8 @@ class Member:
         scheduler, groups = self._scheduler, self._optimizer.param_groups
         if scheduler is None:
             table = np.tile(self._first_step_sizes, (BLOCK, 1))
-        elif (
-            type(scheduler) is DecreasingLR
-        ):  # in one go: stepping it would take longer than the steps
+        elif type(scheduler) is DecreasingLR:
+            # In one go: stepping it would take longer than the steps.
             steps = np.arange(first, first + BLOCK)
             table = np.stack([scheduler.at(steps, lr) for lr in self._first_step_sizes], axis=1)
         else:
@@ -72,11 +71,8 @@ class Member:
             for row in table:
                 row[:] = [float(group["lr"]) for group in groups]
                 scheduler.step()
-        shared = len(set(self._first_step_sizes)) == 1 and type(scheduler) in (
-            type(None),
-            DecreasingLR,
-        )
-        return table[:, 0] if shared else table
+            return table  # such a scheduler may treat the players differently
+        return table[:, 0] if len(set(self._first_step_sizes)) == 1 else table
 
     def first_step(self, x: Tensor, state: State, lr: Tensor) -> Tensor:
         """x after one step, by the code that `fit` runs."""

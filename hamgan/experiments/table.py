@@ -35,7 +35,9 @@ def table(results: list[MethodResult]) -> str:
 
 
 def _median_of_last(result: MethodResult, key: str) -> float:
+    """Over the seeds that finished, as one that diverged spent only a part of its budget."""
+    finished = [o for o in result.outcomes.values() if o.status == "finished"]
     return statistics.median(
         next((row[key] for row in reversed(outcome.rows) if key in row), 0)
-        for outcome in result.outcomes.values()
+        for outcome in finished or result.outcomes.values()
     )

@@ -8,8 +8,10 @@ from scipy import stats
 
 from hamgan.experiments.config import read_comparison
 from hamgan.experiments.figures import mean_and_band
-from hamgan.experiments.results import file_name, read_results
+from hamgan.experiments.plan import Outcome
+from hamgan.experiments.results import MethodResult, file_name, read_results
 from hamgan.experiments.runner import Runner
+from hamgan.experiments.table import table
 from hamgan.shipped import shipped_configs
 from tests.support import scalars
 
@@ -67,6 +69,19 @@ def test_a_seed_that_diverges_does_not_stop_the_others(batch, command):
     assert result.code == 0
     assert 0 < failed < 6
     assert f"{failed}/6 (seeds" in result.out
+
+
+def test_the_tables_cost_is_that_of_the_seeds_that_finished():
+    def outcome(status, cost):
+        return Outcome(status, [{"step": 1, "seconds": 1, "m/m": 1, "cost/gradients": cost}])
+
+    seeds = {0: outcome("diverged", 0), 1: outcome("diverged", 0), 2: outcome("finished", 777)}
+    assert " 777 " in table([MethodResult("e", "label", "", ["m/m"], seeds)])
+
+
+def test_tuning_on_a_reported_seed_is_warned_of(command):
+    write({"hgd": method("HGD", lr=[0.1, 3])}, tuning_seeds=[2], steps=2)
+    assert "Seed 2 is among both" in command(COMPARE).err
 
 
 def test_started_again_it_keeps_finished_runs_and_never_those_of_another_config(
