@@ -6,6 +6,7 @@ unbroken one: the weights bit for bit, and the TensorBoard curve.
 Every other kill is aimed at a checkpoint that is being written.
 """
 
+import logging
 import random
 import subprocess
 import sys
@@ -45,6 +46,7 @@ def outcome(folder: Path) -> tuple[list[list[float]], list[tuple[int, float]]]:
 
 if __name__ == "__main__":
     random.seed(0)
+    logging.getLogger("tensorboard").setLevel(logging.ERROR)  # it warns at each resume
     with tempfile.TemporaryDirectory() as root:
         start = [*START.split(), "--trainer.default_root_dir", root]
         subprocess.run([*FIT, *start], check=True, **QUIET)
