@@ -9,7 +9,7 @@ methods:
   Consensus:
     class_path: Consensus
     init_args:
-      lr: [5e-4, 1e-3, 2e-3, 4e-3]
+      lr: &steps [1.25e-4, 2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3]
       weight: 1
       compile: true
       optimizer:
@@ -18,7 +18,7 @@ methods:
   Alternating Adam:
     class_path: AlternatingGDA
     init_args:
-      lr: [5e-4, 1e-3, 2e-3, 4e-3]
+      lr: *steps
       compile: true
       optimizer: &adam
         class_path: torch.optim.Adam
@@ -28,4 +28,4 @@ methods:
       init_args: {r1: 0.1}
     method:
       class_path: AlternatingGDA
-      init_args: {lr: [5e-4, 1e-3, 2e-3, 4e-3], compile: true, optimizer: *adam}
+      init_args: {lr: *steps, compile: true, optimizer: *adam}
