@@ -1,6 +1,7 @@
 """A rule as one compiled graph, both backward passes included."""
 
 import logging
+from functools import cache
 from typing import Any
 
 import torch
@@ -88,7 +89,7 @@ class CompiledRule:
         examples = [tensor.clone(memory_format=torch.contiguous_format) for tensor in inputs]
         self._shapes = [tensor.shape for tensor in inputs]
         graph = trace(flat, examples, field.game)
-        log.info("Compiling the method; later runs reuse the result.")
+        _announce()
         self._run = compile_graph(graph, examples)
 
     def _recheck(
@@ -101,6 +102,11 @@ class CompiledRule:
         for found, wanted in zip(losses, eager.losses, strict=True):
             if wanted.isfinite() and not torch.isclose(found, wanted, tolerance, tolerance):
                 raise NotTraceable("its losses use a Python value that changes during the run")
+
+
+@cache  # once in a process, which may compile many turns and runs
+def _announce() -> None:
+    log.info("Compiling the method; later runs reuse the result.")
 
 
 def explain(error: Exception) -> str:
