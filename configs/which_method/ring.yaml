@@ -10,10 +10,6 @@ methods:
     method:
       class_path: SGDA
       init_args: {lr: [5e-4, 2e-3], optimizer: &rmsprop {class_path: torch.optim.RMSprop, init_args: {alpha: 0.9, eps: 1e-5}}}
-  SGDA, averaged:
-    method:
-      class_path: SGDA
-      init_args: {lr: [5e-4, 2e-3], output: average, optimizer: *rmsprop}
   Alternating:
     method:
       class_path: AlternatingGDA
