@@ -1,10 +1,7 @@
 """A source over a user's map-style Dataset, whose items are read when they are needed."""
 
-import random
 from collections.abc import Iterator, Sized
-from contextlib import contextmanager
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
@@ -13,6 +10,7 @@ from hamgan.data.sources.items import ItemReader, declared_classes, label_of
 from hamgan.data.sources.labels import number_classes
 from hamgan.data.sources.source import Source, labels_at
 from hamgan.errors import InputError
+from hamgan.randomness import seeded
 
 
 class DatasetSource(Source):
@@ -26,7 +24,7 @@ class DatasetSource(Source):
             raise InputError(f"{origin} is empty. Give a Dataset that holds samples.")
         classes = declared_classes(dataset) if labelled else ()
         self._labels = None
-        with _fixed_randomness():
+        with seeded(0):  # a look at randomly augmented items must always see the same ones
             if labelled and not classes:
                 labels = [label_of(dataset[index], index, origin) for index in range(len(self))]
                 classes, self._labels = number_classes(labels, origin)
@@ -51,21 +49,6 @@ class DatasetSource(Source):
         return batch, labels_at(self._labels, indices)
 
     def _identity(self) -> Iterator[Tensor | bytes | None]:
-        with _fixed_randomness():
+        with seeded(0):
             parts = list(super()._identity())
         yield from parts
-
-
-@contextmanager
-def _fixed_randomness() -> Iterator[None]:
-    """A look at randomly augmented items must see the same ones each time, and leave no trace."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    try:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            random.seed(0)
-            np.random.seed(0)
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
