@@ -145,7 +145,11 @@ class Once(torch.autograd.Function):
     ("function", "name"),
     [
         (nn.functional.hardsigmoid, "hardsigmoid"),
-        (lambda h: torch.cdist(h, torch.eye(HIDDEN), p=1), "cdist"),
+        pytest.param(
+            lambda h: torch.cdist(h, torch.eye(HIDDEN), p=1),
+            "cdist",
+            marks=pytest.mark.skipif(torch.__version__ >= "2.14", reason="it has one from 2.14"),
+        ),
         (Once.apply, "Once"),
     ],
 )
