@@ -1,14 +1,13 @@
 from . import metrics as metrics
+from .core.draw import Draw as Draw
+from .core.field import Field as Field
+from .core.theory import Constants as Constants
 from .data.bilinear import BilinearDataModule as BilinearDataModule
-from .data.draw import Draw as Draw
 from .data.gan import GANDataModule as GANDataModule
 from .data.gaussian import GaussianDataModule as GaussianDataModule
 from .data.module import FiniteSumDataModule as FiniteSumDataModule
 from .data.module import GameDataModule as GameDataModule
 from .data.spec import DataSpec as DataSpec
-from .errors import DivergedError as DivergedError
-from .errors import InputError as InputError
-from .field import Field as Field
 from .games.base import Game as Game
 from .games.bilinear import Bilinear as Bilinear
 from .games.bilinear import SufficientlyBilinear as SufficientlyBilinear
@@ -39,8 +38,9 @@ from .networks import MLPGenerator as MLPGenerator
 from .networks import ResNetDiscriminator as ResNetDiscriminator
 from .networks import ResNetGenerator as ResNetGenerator
 from .networks import SizedNetwork as SizedNetwork
-from .runs.sampling import sample as sample
-from .theory import Constants as Constants
+from .runs.samples import sample as sample
+from .support.errors import DivergedError as DivergedError
+from .support.errors import InputError as InputError
 
 __version__: str
 __all__: list[str]

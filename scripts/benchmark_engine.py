@@ -18,9 +18,9 @@ from typing import Any
 import plain_loops
 import torch
 
-from hamgan.experiments.ensemble import Ensemble
-from hamgan.experiments.parts import Builder
-from hamgan.experiments.plan import Budget, Setting
+from hamgan.compare.ensemble import Ensemble
+from hamgan.compare.plan import Budget, Setting
+from hamgan.compare.seed_run import Builder
 from hamgan.runs.config_file import find_config, read_config
 
 SEEDS, STEPS, PLAIN_STEPS, ROUNDS = 10, 2048, 200, 3

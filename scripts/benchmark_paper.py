@@ -19,7 +19,7 @@ from pathlib import Path
 import plain_loops
 import torch
 
-from hamgan.experiments.results import read_results
+from hamgan.compare.results import read_results
 
 #: The plain loop that stands for each method: its own, or a cheaper one, and how many steps of it.
 LOOPS = {

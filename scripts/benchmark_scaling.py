@@ -12,7 +12,7 @@ from pathlib import Path
 
 from benchmark_paper import run_command
 
-from hamgan.experiments.results import read_results
+from hamgan.compare.results import read_results
 
 #: name: (seeds, steps, n = d)
 CASES = {

@@ -19,7 +19,7 @@ from read_results import median_gradients
 
 import hamgan
 from hamgan.cli import main
-from hamgan.experiments.results import read_results
+from hamgan.compare.results import read_results
 
 
 class Scaled(hamgan.Game):

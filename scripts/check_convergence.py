@@ -13,7 +13,7 @@ import statistics
 import sys
 from pathlib import Path
 
-from hamgan.experiments.results import final_values, read_results
+from hamgan.compare.results import final_values, read_results
 
 #: (experiment, method): (the median of the first metric, seeds of 40 far from the generator)
 REFERENCE: dict[tuple[str, str], tuple[float, int | None]] = {

@@ -12,8 +12,8 @@ import sys
 from itertools import pairwise
 from pathlib import Path
 
-from hamgan.experiments.plan import Outcome
-from hamgan.experiments.results import MethodResult, final_values, read_results
+from hamgan.compare.plan import Outcome
+from hamgan.compare.results import MethodResult, final_values, read_results
 
 
 def gradients_to_reach(outcome: Outcome, metric: str, target: float) -> float:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from hamgan.experiments.config import read_comparison
+from hamgan.compare.config import read_comparison
 from hamgan.runs.config_file import find_config
 
 ROOT = Path(__file__).parents[1]

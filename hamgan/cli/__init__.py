@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from hamgan import __version__
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 #: name: (module, function, help)
 COMMANDS = {

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hamgan.errors import InputError
 from hamgan.runs.checkpoint_file import read_checkpoint
 from hamgan.runs.config_file import find_config, number, read_config
 from hamgan.runs.resume import stored_config
+from hamgan.support.errors import InputError
 
 
 @dataclass

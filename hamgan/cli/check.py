@@ -11,16 +11,16 @@ from torch import Tensor
 from hamgan.cli import FAILED, FINISHED
 from hamgan.cli.arguments import prepare
 from hamgan.cli.run_cli import RunCLI
-from hamgan.data.draw import columns
+from hamgan.core.draw import columns
+from hamgan.core.field import Field
+from hamgan.core.finite_differences import TOLERANCE, gradient_error
+from hamgan.core.first_pass import FIRST_ORDER_METHODS, checked_field, custom_functions
 from hamgan.data.module import GameDataModule
-from hamgan.errors import DivergedError, InputError
-from hamgan.field import Field
-from hamgan.finite_differences import TOLERANCE, gradient_error
 from hamgan.games.base import Game
 from hamgan.monitors.convergence import ConvergenceMonitor
 from hamgan.runs.step_cost import StepCost
 from hamgan.runs.weights import StartFromWeights
-from hamgan.trial import FIRST_ORDER_METHODS, checked_field, custom_functions
+from hamgan.support.errors import DivergedError, InputError
 
 _QUALITY_COUNT = 16  # enough to try the metrics and a feature extractor
 

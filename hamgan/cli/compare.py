@@ -12,18 +12,18 @@ from typing import Any, NoReturn
 import torch
 
 from hamgan.cli import FINISHED, Terminated
-from hamgan.errors import InputError, check_count
-from hamgan.experiments.comparison import Comparison
-from hamgan.experiments.config import read_comparison
-from hamgan.experiments.figures import draw_figures
-from hamgan.experiments.results import read_results
-from hamgan.experiments.runner import Runner
-from hamgan.experiments.store import STORE
-from hamgan.experiments.table import table
+from hamgan.compare.comparison import Comparison
+from hamgan.compare.config import read_comparison
+from hamgan.compare.figures import draw_figures
+from hamgan.compare.results import read_results
+from hamgan.compare.runner import Runner
+from hamgan.compare.store import STORE
+from hamgan.compare.text_table import table
 from hamgan.runs.config_file import find_config, load_yaml
 from hamgan.runs.folder import lock
-from hamgan.runs.progress import progress_bar
 from hamgan.runs.trainer import quieten_lightning
+from hamgan.support.errors import InputError, check_count
+from hamgan.support.progress import progress_bar
 
 
 def main(words: list[str]) -> int:

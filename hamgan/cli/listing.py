@@ -5,7 +5,7 @@ import ast
 from pathlib import Path
 
 import hamgan
-from hamgan.shipped import shipped_configs
+from hamgan.support.shipped import shipped_configs
 
 
 def main(arguments: list[str]) -> int:

@@ -7,12 +7,12 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from hamgan.cli.arguments import Arguments
 from hamgan.data.module import GameDataModule
-from hamgan.errors import InputError, check_count
 from hamgan.games.base import Game
+from hamgan.runs.builder import Parser, add_method_and_monitors, build, plain_config
 from hamgan.runs.checkpoints import Checkpoints
-from hamgan.runs.parts import Parser, add_method_and_monitors, build, plain_config
 from hamgan.runs.resume import check_same_run
 from hamgan.runs.trainer import TRAINER_DEFAULTS, new_trainer, quieten_lightning, skip_idle_hooks
+from hamgan.support.errors import InputError, check_count
 
 
 class RunCLI(LightningCLI):

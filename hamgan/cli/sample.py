@@ -17,7 +17,7 @@ def main(words: list[str]) -> int:
     add("--label", help="the class to generate (default: the classes take turns)")
     given = parser.parse_args(words)
 
-    from hamgan.runs.sampling import sample  # late, so that --help need not import torch
+    from hamgan.runs.samples import sample  # late, so that --help need not import torch
 
     values = sample(given.ckpt_path, given.count, seed=given.seed, label=given.label, out=given.out)
     print(f"Wrote {len(values):,} samples of the shape {tuple(values.shape[1:])} to {given.out}.")

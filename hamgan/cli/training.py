@@ -12,12 +12,12 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from hamgan.cli import FAILED, FINISHED
 from hamgan.cli.arguments import Arguments, prepare
 from hamgan.cli.run_cli import RunCLI
-from hamgan.errors import DivergedError, InputError
-from hamgan.runs.parts import MONITORS
-from hamgan.runs.progress import StepBar
+from hamgan.runs.builder import MONITORS
 from hamgan.runs.record import Record, headline, latest_metrics
 from hamgan.runs.signals import StopOnSignal
+from hamgan.runs.step_bar import StepBar
 from hamgan.runs.weights import StartFromWeights
+from hamgan.support.errors import DivergedError, InputError
 
 
 def fit(words: list[str]) -> int:

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from hamgan.data.module import GameDataModule
 from hamgan.data.sampling import Floats
-from hamgan.errors import InputError, check_choice, check_count, check_positive
-from hamgan.limits import check_generated
-from hamgan.randomness import stream
+from hamgan.support.errors import InputError, check_choice, check_count, check_positive
+from hamgan.support.limits import check_generated
+from hamgan.support.randomness import stream
 
 
 class BilinearDataModule(GameDataModule):

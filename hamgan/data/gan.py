@@ -14,9 +14,9 @@ from hamgan.data.sampling import Indices
 from hamgan.data.sources import Stream, open_source
 from hamgan.data.sources.source import MemorySource
 from hamgan.data.stream_reader import StreamReader
-from hamgan.errors import InputError, check_choice, check_count
-from hamgan.limits import check_generated
-from hamgan.randomness import derive_seed, normal_rows
+from hamgan.support.errors import InputError, check_choice, check_count
+from hamgan.support.limits import check_generated
+from hamgan.support.randomness import derive_seed, normal_rows
 
 
 class GANDataModule(GameDataModule):

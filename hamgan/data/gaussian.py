@@ -8,9 +8,9 @@ from torch import Tensor
 from hamgan.data.module import GameDataModule
 from hamgan.data.sources import Source, open_source
 from hamgan.data.spec import DataSpec
-from hamgan.errors import InputError, check_count
-from hamgan.limits import check_generated
-from hamgan.randomness import stream
+from hamgan.support.errors import InputError, check_count
+from hamgan.support.limits import check_generated
+from hamgan.support.randomness import stream
 
 
 class GaussianDataModule(GameDataModule):

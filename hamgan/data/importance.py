@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hamgan.data.sampling import BLOCK, Floats, Indices, Sampling
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 
 class DiagonalSampling(Sampling):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from hamgan.data.draw import Draw
+from hamgan.core.draw import Draw
 
 
 def draw_loader(

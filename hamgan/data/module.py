@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
 
-from hamgan.data.draw import Batch, Draw, columns
+from hamgan.core.draw import Batch, Draw, columns
 from hamgan.data.importance import DiagonalSampling, GivenSampling
 from hamgan.data.loader import draw_loader
 from hamgan.data.sampling import BLOCK, Block, Floats, Indices, Sampling
-from hamgan.errors import InputError, check_count
-from hamgan.limits import check_generated
-from hamgan.processes import Processes
-from hamgan.randomness import derive_seed, seeded
+from hamgan.support.errors import InputError, check_count
+from hamgan.support.limits import check_generated
+from hamgan.support.processes import Processes
+from hamgan.support.randomness import derive_seed, seeded
 
 
 class GameDataModule(L.LightningDataModule):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hamgan.errors import InputError
-from hamgan.randomness import stream
+from hamgan.support.errors import InputError
+from hamgan.support.randomness import stream
 
 # Steps are drawn a block at a time, since making a generator costs more than a small game's step.
 # Both numbers are part of every seed's meaning: changing one changes every resumed run.

@@ -8,7 +8,7 @@ from torch import Tensor
 from hamgan.data.sampling import Indices
 from hamgan.data.sources import Stream
 from hamgan.data.sources.source import MemorySource
-from hamgan.randomness import seeded
+from hamgan.support.randomness import seeded
 
 HEAD = 2048  # samples kept in memory: monitors measure on them, as a stream has no full pass
 

@@ -7,10 +7,10 @@ from typing import Any, Protocol
 import lightning as L
 from torch import Tensor, nn
 
-from hamgan.data.draw import Draw
+from hamgan.core.draw import Draw
+from hamgan.core.theory import Constants
 from hamgan.data.module import GameDataModule
-from hamgan.errors import InputError
-from hamgan.theory import Constants
+from hamgan.support.errors import InputError
 
 
 class Solver(Protocol):

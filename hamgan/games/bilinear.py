@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from hamgan.core.field import Field
+from hamgan.core.theory import Constants
 from hamgan.data.bilinear import BilinearDataModule
 from hamgan.data.module import GameDataModule
-from hamgan.errors import InputError, check_choice, check_positive
-from hamgan.field import Field
 from hamgan.games.base import Game
 from hamgan.games.constants import bilinear_constants, sufficiently_bilinear_constants
-from hamgan.randomness import stream
-from hamgan.theory import Constants
+from hamgan.support.errors import InputError, check_choice, check_positive
+from hamgan.support.randomness import stream
 
 
 class Bilinear(Game):

@@ -8,8 +8,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from hamgan.errors import InputError
-from hamgan.theory import Constants
+from hamgan.core.theory import Constants
+from hamgan.support.errors import InputError
 
 
 def bilinear_constants(A: Tensor, b: Tensor, c: Tensor, x0: Tensor, solution: Tensor) -> Constants:

@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from hamgan.data.gan import GANDataModule
 from hamgan.data.module import GameDataModule
 from hamgan.data.spec import DataSpec
-from hamgan.errors import InputError, check_choice, check_positive
 from hamgan.games.base import Game
 from hamgan.games.losses import LOSSES
 from hamgan.games.penalties import gradient_norm_penalty, wgan_gp
 from hamgan.networks import SizedNetwork
-from hamgan.randomness import derive_seed, seeded
+from hamgan.support.errors import InputError, check_choice, check_positive
+from hamgan.support.randomness import derive_seed, seeded
 
 LossName = Literal[
     "saturating", "nonsaturating", "wasserstein", "hinge", "least_squares", "relativistic"

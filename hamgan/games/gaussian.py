@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from hamgan.data.gaussian import GaussianDataModule
 from hamgan.data.module import GameDataModule
-from hamgan.errors import InputError, check_choice
 from hamgan.games.base import Game
 from hamgan.games.losses import LOSSES
 from hamgan.metrics.distances import GeneratorDistance
-from hamgan.randomness import stream
+from hamgan.support.errors import InputError, check_choice
+from hamgan.support.randomness import stream
 
 
 class GaussianGAN(Game):

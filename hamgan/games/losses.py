@@ -12,7 +12,7 @@ from collections.abc import Callable
 from torch import Tensor
 from torch.nn.functional import logsigmoid, relu
 
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 Loss = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 # A squared norm up to this counts as zero: nearer to it, the root's derivatives overflow float32.
 _FLAT = 1e-12

@@ -5,15 +5,15 @@ from typing import Any
 
 from torch import Tensor
 
-from hamgan.data.draw import Draw
+from hamgan.core.draw import Draw
+from hamgan.core.field import Field
 from hamgan.data.module import GameDataModule
-from hamgan.errors import check_count
-from hamgan.field import Field
 from hamgan.methods.base import Method
 from hamgan.methods.compiled import CompiledRule
 from hamgan.methods.rule import Rule, State
+from hamgan.methods.solver import Solver
 from hamgan.methods.step_size import StepSize
-from hamgan.methods.stepper import Stepper
+from hamgan.support.errors import check_count
 
 
 class AlternatingGDA(Method):
@@ -39,7 +39,7 @@ class AlternatingGDA(Method):
         super().prepare(data)
         self._rules: dict[int, CompiledRule] = {}
 
-    def move(self, stepper: Stepper, x: Tensor, draw: Draw) -> None:
+    def move(self, stepper: Solver, x: Tensor, draw: Draw) -> None:
         assert stepper.state is not None
         stepper.state = stepper.rule.counting(x, stepper.state)
         discriminator = len(stepper.layout.players) - 1

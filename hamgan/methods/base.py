@@ -9,18 +9,24 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from hamgan.attach import attach, check_fit
-from hamgan.data.draw import Draw
+from hamgan.core.draw import Draw
+from hamgan.core.field import Field
+from hamgan.core.theory import Choice, Constants
 from hamgan.data.module import GameDataModule
-from hamgan.errors import InputError, check_choice, check_count, check_positive, check_probability
-from hamgan.field import Field
-from hamgan.formats import check_resumable, stamp
 from hamgan.games.base import Game
+from hamgan.games.trainer_support import attach, check_fit
 from hamgan.methods.curvature import Curvature
 from hamgan.methods.rule import Event, State
+from hamgan.methods.solver import Solver
 from hamgan.methods.step_size import StepSize
-from hamgan.methods.stepper import Stepper
-from hamgan.theory import Choice, Constants
+from hamgan.support.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_positive,
+    check_probability,
+)
+from hamgan.support.formats import check_resumable, stamp
 
 
 class Method(L.Callback):
@@ -83,7 +89,7 @@ class Method(L.Callback):
         self.momentum = momentum
         self.clip_norm = clip_norm
         self.output = output
-        self.stepper: Stepper | None = None
+        self.stepper: Solver | None = None
 
     # The rule. It is pure, so the same code runs eagerly, compiled, and batched over seeds.
 
@@ -117,7 +123,7 @@ class Method(L.Callback):
             )
         data.batches = self.batches
 
-    def move(self, stepper: Stepper, x: Tensor, draw: Draw) -> None:
+    def move(self, stepper: Solver, x: Tensor, draw: Draw) -> None:
         """One step. Override it only for a method that calls its optimiser more than once."""
         stepper.descend(stepper.direction(x, draw))
 
@@ -147,7 +153,7 @@ class Method(L.Callback):
         check_fit(trainer)
         self.prepare(data)
         earlier = self.stepper
-        self.stepper = game._solver = Stepper(self, game, data)
+        self.stepper = game._solver = Solver(self, game, data)
         if trainer.global_step > 0:  # fit() again on the same trainer: go on from there
             if earlier is None or earlier.game is not game:
                 raise InputError("This trainer has trained another game or method. Make a new one.")

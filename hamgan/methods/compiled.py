@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hamgan.data.draw import Batch, Draw, columns, map_columns
-from hamgan.field import Field
+from hamgan.compiling.tracing import MOST_CHUNKS, NotTraceable, compile_graph, trace
+from hamgan.core.draw import Batch, Draw, columns, map_columns
+from hamgan.core.field import Field
+from hamgan.core.first_pass import describe_failure
 from hamgan.methods.rule import Rule, State
-from hamgan.tracing import MOST_CHUNKS, NotTraceable, compile_graph, trace
-from hamgan.trial import describe_failure
 
 log = logging.getLogger("hamgan")
 

@@ -4,14 +4,14 @@ from typing import Any
 
 from torch import Tensor
 
-from hamgan.data.draw import Draw
-from hamgan.errors import check_choice, check_positive
-from hamgan.field import Field
+from hamgan.core.draw import Draw
+from hamgan.core.field import Field
 from hamgan.methods.base import Method, SnapshotMethod
 from hamgan.methods.curvature import Curvature
 from hamgan.methods.estimators import ESTIMATORS, Estimator, unbiased
 from hamgan.methods.rule import Event, State
 from hamgan.methods.step_size import StepSize
+from hamgan.support.errors import check_choice, check_positive
 
 
 class Consensus(Method):

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hamgan.data.draw import Batch
-from hamgan.errors import InputError
-from hamgan.field import Field
-from hamgan.randomness import stream
+from hamgan.core.draw import Batch
+from hamgan.core.field import Field
+from hamgan.support.errors import InputError
+from hamgan.support.randomness import stream
 
 _ITERATIONS = 4
 _COMPONENTS, _LEAST_BATCHES = 256, 10

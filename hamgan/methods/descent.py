@@ -9,8 +9,8 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 from torch.optim import Optimizer
 
+from hamgan.core.layout import Layout
 from hamgan.games.base import Game
-from hamgan.layout import Layout
 from hamgan.methods.optimizers import has_hooks, plain_momentum
 
 _ENTRYWISE = (torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop)

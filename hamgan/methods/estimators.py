@@ -4,8 +4,8 @@ from typing import Literal
 
 from torch import Tensor
 
-from hamgan.data.draw import Draw
-from hamgan.field import Field
+from hamgan.core.draw import Draw
+from hamgan.core.field import Field
 
 Estimator = Literal["unbiased", "biased"]
 

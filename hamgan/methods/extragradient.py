@@ -6,14 +6,14 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from hamgan.data.draw import Draw
-from hamgan.errors import check_choice
-from hamgan.field import Field
+from hamgan.core.draw import Draw
+from hamgan.core.field import Field
 from hamgan.methods.base import Method
 from hamgan.methods.optimizers import plain_momentum
 from hamgan.methods.rule import State
+from hamgan.methods.solver import Solver
 from hamgan.methods.step_size import StepSize
-from hamgan.methods.stepper import Stepper
+from hamgan.support.errors import check_choice
 
 log = logging.getLogger("hamgan")
 
@@ -49,7 +49,7 @@ class Extragradient(Method):
     def can_be_batched(self) -> bool:
         return True
 
-    def move(self, stepper: Stepper, x: Tensor, draw: Draw) -> None:
+    def move(self, stepper: Solver, x: Tensor, draw: Draw) -> None:
         if plain_momentum(stepper.optimizer) is not None:
             super().move(stepper, x, draw)
             return

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hamgan.data.draw import Draw
+from hamgan.core.draw import Draw
+from hamgan.core.field import Field
 from hamgan.data.module import GameDataModule
-from hamgan.errors import InputError, check_count, check_probability
-from hamgan.field import Field
 from hamgan.methods.base import Method
 from hamgan.methods.curvature import Curvature
 from hamgan.methods.rule import Event, State
-from hamgan.methods.stepper import Stepper
+from hamgan.methods.solver import Solver
+from hamgan.support.errors import InputError, check_count, check_probability
 
 
 class Lookahead(Method):
@@ -52,7 +52,7 @@ class Lookahead(Method):
     ) -> tuple[Tensor, State]:
         return self.method.direction(field, x, state, draw, lr)
 
-    def move(self, stepper: Stepper, x: Tensor, draw: Draw) -> None:
+    def move(self, stepper: Solver, x: Tensor, draw: Draw) -> None:
         self.method.move(stepper, x, draw)
 
     def events(self) -> list[Event]:

@@ -4,15 +4,15 @@ from typing import Any, Literal
 
 from torch import Tensor
 
-from hamgan.data.draw import Draw
-from hamgan.errors import InputError, check_count
-from hamgan.field import Field
+from hamgan.core.draw import Draw
+from hamgan.core.field import Field
+from hamgan.core.theory import Choice, Constants, for_lsvrhg
 from hamgan.methods.base import SnapshotMethod
 from hamgan.methods.curvature import Curvature
 from hamgan.methods.estimators import unbiased
 from hamgan.methods.rule import Event, State
 from hamgan.methods.step_size import StepSize
-from hamgan.theory import Choice, Constants, for_lsvrhg
+from hamgan.support.errors import InputError, check_count
 
 
 class LSVRHG(SnapshotMethod):

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from hamgan.errors import InputError
-from hamgan.layout import Layout
+from hamgan.core.layout import Layout
+from hamgan.support.errors import InputError
 
 if TYPE_CHECKING:
     from hamgan.methods.base import Method

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hamgan.data.draw import Draw
-from hamgan.field import Field
+from hamgan.core.draw import Draw
+from hamgan.core.field import Field
 
 if TYPE_CHECKING:
     from hamgan.methods.base import Method

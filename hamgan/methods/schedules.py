@@ -6,7 +6,7 @@ import numpy as np
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from hamgan.errors import check_count, check_positive
+from hamgan.support.errors import check_count, check_positive
 
 
 class DecreasingLR(LRScheduler):

@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hamgan.data.draw import Draw
-from hamgan.errors import check_positive
-from hamgan.field import Field
+from hamgan.core.draw import Draw
+from hamgan.core.field import Field
 from hamgan.methods.base import Method
 from hamgan.methods.curvature import Curvature
 from hamgan.methods.rule import State
 from hamgan.methods.step_size import StepSize
+from hamgan.support.errors import check_positive
 
 _TOWARDS_STABLE = 0.1  # the paper's ε, which breaks a tie in favour of a stable equilibrium
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from hamgan.data.draw import Draw
-from hamgan.field import Field
+from hamgan.core.draw import Draw
+from hamgan.core.field import Field
 from hamgan.methods.base import Method
 from hamgan.methods.rule import State
 

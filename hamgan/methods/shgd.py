@@ -4,14 +4,14 @@ from typing import Any
 
 from torch import Tensor
 
-from hamgan.data.draw import Draw
-from hamgan.errors import check_choice
-from hamgan.field import Field
+from hamgan.core.draw import Draw
+from hamgan.core.field import Field
+from hamgan.core.theory import Choice, Constants, for_hgd, for_shgd
 from hamgan.methods.base import Method
 from hamgan.methods.estimators import ESTIMATORS, Estimator
 from hamgan.methods.rule import State
 from hamgan.methods.step_size import StepSize
-from hamgan.theory import Choice, Constants, for_hgd, for_shgd
+from hamgan.support.errors import check_choice
 
 
 class HGD(Method):

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Literal
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from hamgan.errors import InputError
-from hamgan.field import Field
+from hamgan.core.field import Field
+from hamgan.core.first_pass import check_second_derivative
+from hamgan.core.theory import Choice
 from hamgan.methods.curvature import estimate_curvature
 from hamgan.methods.optimizers import build_optimizer, for_each_player, plain_momentum
 from hamgan.methods.schedules import DecreasingLR
-from hamgan.theory import Choice
-from hamgan.trial import check_second_derivative
+from hamgan.support.errors import InputError
 
 if TYPE_CHECKING:
     from hamgan.methods.base import Method

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hamgan.data.draw import Batch, Draw
-from hamgan.errors import check_probability
-from hamgan.field import Field
+from hamgan.core.draw import Batch, Draw
+from hamgan.core.field import Field
 from hamgan.methods.base import SnapshotMethod
 from hamgan.methods.rule import Event, State
 from hamgan.methods.step_size import StepSize
+from hamgan.support.errors import check_probability
 
 
 class SVRE(SnapshotMethod):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 
 def as_rows(samples: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from hamgan.errors import InputError
-from hamgan.pictures import to_rgb
+from hamgan.metrics.pictures import to_rgb
+from hamgan.support.errors import InputError
 
 _WEIGHTS_FILE = "torch-fidelity's weights-inception-2015-12-05-6726825d.pth"
 # Each image grows to 299 × 299 inside the network.

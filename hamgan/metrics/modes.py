@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from hamgan.errors import InputError, check_positive
 from hamgan.metrics.base import as_rows
+from hamgan.support.errors import InputError, check_positive
 
 Centres = Tensor | Sequence[Sequence[float]]
 

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hamgan.errors import check_count
 from hamgan.metrics.base import TwoSampleMetric, all_finite, paired_rows, undefined
+from hamgan.support.errors import check_count
 
 # Memory then grows with the number of samples, not with its square.
 _ROWS_AT_ONCE = 512

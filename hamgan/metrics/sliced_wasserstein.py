@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hamgan.errors import check_count
 from hamgan.metrics.base import TwoSampleMetric, all_finite, paired_rows, undefined
+from hamgan.support.errors import check_count
 
 
 def sliced_wasserstein(real: Tensor, fake: Tensor, projections: int = 256, seed: int = 0) -> Tensor:

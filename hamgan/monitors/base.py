@@ -9,14 +9,14 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from hamgan.attach import attach
+from hamgan.core.field import Field
+from hamgan.core.first_pass import checked_field
 from hamgan.data.module import GameDataModule
-from hamgan.errors import check_count
-from hamgan.field import Field
 from hamgan.games.base import Game
+from hamgan.games.trainer_support import attach
 from hamgan.methods.base import Method
-from hamgan.methods.stepper import Stepper
-from hamgan.trial import checked_field
+from hamgan.methods.solver import Solver
+from hamgan.support.errors import check_count
 
 
 class Monitor(L.Callback):
@@ -31,7 +31,7 @@ class Monitor(L.Callback):
     game: Game
     data: GameDataModule
     field: Field
-    stepper: Stepper | None
+    stepper: Solver | None
     trainer: L.Trainer | None = None
 
     def __init__(self, every: int | None) -> None:

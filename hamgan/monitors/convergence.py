@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from hamgan.errors import check_count
 from hamgan.monitors.base import Monitor
 from hamgan.monitors.measures import EXACT_UP_TO, SUBSET, Measures
+from hamgan.support.errors import check_count
 
 log = logging.getLogger("hamgan")
 

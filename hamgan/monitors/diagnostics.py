@@ -8,13 +8,13 @@ import lightning as L
 import torch
 from torch import Tensor
 
-from hamgan.errors import InputError, check_count
+from hamgan.core.first_pass import check_second_derivative
 from hamgan.methods.base import Method
+from hamgan.metrics.pictures import eigenvalue_plot
 from hamgan.monitors import jacobian
 from hamgan.monitors.base import Monitor
 from hamgan.monitors.convergence import ConvergenceMonitor
-from hamgan.pictures import eigenvalue_plot
-from hamgan.trial import check_second_derivative
+from hamgan.support.errors import InputError, check_count
 
 _DRAWS = 16
 _SMALL = 1000  # parameters, up to which the closing check costs next to nothing

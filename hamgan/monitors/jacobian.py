@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hamgan.field import Field
-from hamgan.randomness import stream
+from hamgan.core.field import Field
+from hamgan.support.randomness import stream
 
 _DENSE_UP_TO = 40  # where Arnoldi's method would take as many products
 _RESTARTS = 30

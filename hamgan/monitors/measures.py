@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from hamgan.core.field import Field
 from hamgan.data.sampling import Indices
-from hamgan.field import Field
 from hamgan.metrics.distances import SquaredDistance
 from hamgan.metrics.hamiltonian import Hamiltonian
 from hamgan.metrics.latest import Latest
-from hamgan.randomness import stream
+from hamgan.support.randomness import stream
 
 EXACT_UP_TO = 20_000
 SUBSET = 2048  # components in each half of an estimate of H

@@ -12,13 +12,13 @@ from torch import Tensor, nn
 
 from hamgan import metrics as quality
 from hamgan.data.gan import GANDataModule
-from hamgan.errors import InputError, check_choice, check_count
 from hamgan.games.base import Game
 from hamgan.games.gan import GAN
-from hamgan.limits import check_generated
+from hamgan.metrics.pictures import Picture, picture_of
 from hamgan.monitors.base import Monitor
-from hamgan.pictures import Picture, picture_of
-from hamgan.randomness import derive_seed, normal_rows, stream
+from hamgan.support.errors import InputError, check_choice, check_count
+from hamgan.support.limits import check_generated
+from hamgan.support.randomness import derive_seed, normal_rows, stream
 
 Extra = Literal["sliced_wasserstein", "precision_recall"]
 _PICTURE_SHARE = 0.02  # of the run's time

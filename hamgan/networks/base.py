@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from hamgan.data.spec import DataSpec
-from hamgan.errors import InputError, check_count
+from hamgan.support.errors import InputError, check_count
 
 
 class SizedNetwork(nn.Module):

@@ -6,8 +6,8 @@ from torch import nn
 from torch.nn.utils.parametrizations import spectral_norm
 
 from hamgan.data.spec import DataSpec
-from hamgan.errors import InputError, check_choice, check_count
 from hamgan.networks.base import SequentialDiscriminator, SequentialGenerator
+from hamgan.support.errors import InputError, check_choice, check_count
 
 GeneratorNormalisation = Literal["none", "batch"]
 DiscriminatorNormalisation = Literal["none", "spectral"]

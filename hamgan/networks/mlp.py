@@ -9,8 +9,8 @@ from typing import Literal, get_args
 from torch import nn
 
 from hamgan.data.spec import DataSpec
-from hamgan.errors import InputError, check_choice, check_count
 from hamgan.networks.base import SequentialDiscriminator, SequentialGenerator, SizedNetwork
+from hamgan.support.errors import InputError, check_choice, check_count
 
 Activation = Literal["leaky_relu", "relu", "silu", "tanh"]
 Init = Literal["default", "xavier"]

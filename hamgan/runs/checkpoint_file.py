@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from hamgan.errors import InputError
-from hamgan.formats import own_part
-from hamgan.runs.files import WriteError, replacing
+from hamgan.support.errors import InputError
+from hamgan.support.files import WriteError, replacing
+from hamgan.support.formats import own_part
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:

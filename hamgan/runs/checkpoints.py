@@ -7,10 +7,10 @@ from typing import Any, Literal
 import lightning as L
 from lightning.pytorch.callbacks import Checkpoint
 
-from hamgan.errors import InputError, check_count
 from hamgan.metrics import higher_is_better
 from hamgan.monitors.base import Monitor
-from hamgan.runs.board import Board
+from hamgan.runs.logger import RunLogger
+from hamgan.support.errors import InputError, check_count
 
 
 class Checkpoints(Checkpoint):
@@ -81,5 +81,5 @@ class Checkpoints(Checkpoint):
 
     @staticmethod
     def _folder(trainer: L.Trainer) -> Path:
-        board = next(logger for logger in trainer.loggers if isinstance(logger, Board))
+        board = next(logger for logger in trainer.loggers if isinstance(logger, RunLogger))
         return Path(board.log_dir) / "checkpoints"

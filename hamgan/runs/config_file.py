@@ -8,10 +8,10 @@ from typing import Any
 
 import yaml
 
-from hamgan import limits
-from hamgan.errors import InputError
-from hamgan.formats import CONFIG_FORMAT, check_format
-from hamgan.shipped import shipped_configs
+from hamgan.support import limits
+from hamgan.support.errors import InputError
+from hamgan.support.formats import CONFIG_FORMAT, check_format
+from hamgan.support.shipped import shipped_configs
 
 _SCIENTIFIC = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 
 def new_folder(parent: Path) -> Path:

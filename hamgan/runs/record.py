@@ -8,12 +8,12 @@ from typing import Any
 import lightning as L
 import yaml
 
-from hamgan.errors import InputError
-from hamgan.formats import CONFIG_FORMAT, SUMMARY_FORMAT
 from hamgan.monitors.base import Monitor
-from hamgan.runs.board import Board
-from hamgan.runs.files import write_text
 from hamgan.runs.folder import lock, new_folder
+from hamgan.runs.logger import RunLogger
+from hamgan.support.errors import InputError
+from hamgan.support.files import write_text
+from hamgan.support.formats import CONFIG_FORMAT, SUMMARY_FORMAT
 
 _HEADLINE = ("hamiltonian/relative", "distance/optimum_relative", "distance/generator")
 
@@ -33,7 +33,7 @@ class Record(L.Callback):
     ) -> None:
         self.config = config
         self.name = name
-        self.board = Board()
+        self.board = RunLogger()
         self.folder: Path | None = None
         self._resumed_in, self._first_step = folder, step
 

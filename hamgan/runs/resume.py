@@ -12,9 +12,9 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import Dataset
 
-from hamgan.errors import InputError
-from hamgan.formats import CONFIG_FORMAT, check_format
 from hamgan.runs.record import flattened
+from hamgan.support.errors import InputError
+from hamgan.support.formats import CONFIG_FORMAT, check_format
 
 _KINDS = (
     nn.Module,

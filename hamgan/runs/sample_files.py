@@ -11,9 +11,9 @@ import numpy as np
 from torch import Tensor
 
 from hamgan.data.spec import DataSpec
-from hamgan.errors import InputError
-from hamgan.pictures import picture_of
-from hamgan.runs.files import replacing
+from hamgan.metrics.pictures import picture_of
+from hamgan.support.errors import InputError
+from hamgan.support.files import replacing
 
 _MOST_IMAGES = 10_000  # in one grid
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=@＝＠＋－]|\s*[-+](?!\d+(\.\d+)?$)")

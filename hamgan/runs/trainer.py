@@ -9,9 +9,9 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from hamgan.attach import check_precision, check_trainer, unsupported_strategy
-from hamgan.errors import InputError
+from hamgan.games.trainer_support import check_precision, check_trainer, unsupported_strategy
 from hamgan.runs.checkpoint_file import SafeCheckpointIO
+from hamgan.support.errors import InputError
 
 TRAINER_DEFAULTS: dict[str, Any] = {
     "devices": 1,

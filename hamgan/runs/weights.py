@@ -3,9 +3,9 @@
 import lightning as L
 from torch import Tensor
 
-from hamgan.attach import attach
-from hamgan.errors import InputError
 from hamgan.games.gan import GAN
+from hamgan.games.trainer_support import attach
+from hamgan.support.errors import InputError
 
 
 class StartFromWeights(L.Callback):

@@ -8,7 +8,7 @@ import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tests.support import assert_equal, last_checkpoint, scalars, summary
+from tests.helpers import assert_equal, last_checkpoint, scalars, summary
 
 SHORT = "--trainer.max_steps 20"
 
@@ -164,7 +164,7 @@ def test_a_checkpoint_that_cannot_be_resumed_says_why(command):
 
 def test_a_users_game_and_dataset_from_the_current_folder(command):
     Path("own_rotation.py").write_text(
-        "from tests.support import Rotation, matrices\n"
+        "from tests.helpers import Rotation, matrices\n"
         "from torch.utils.data import TensorDataset\n"
         "class Mine(Rotation): pass\n"
         "class Data(TensorDataset):\n"

@@ -3,10 +3,10 @@ import pytest
 import torch
 
 import hamgan
-from hamgan.experiments.plan import Budget
-from hamgan.experiments.through_trainer import run_through_trainer
-from tests.experiments.test_engine import SMALL, assert_same_rows, builder, together
-from tests.support import Rotation, fit, point, rotation_data
+from hamgan.compare.plan import Budget
+from hamgan.compare.through_trainer import run_through_trainer
+from tests.compare.test_engine import SMALL, assert_same_rows, builder, together
+from tests.helpers import Rotation, fit, point, rotation_data
 
 OWN = np.array([[1.0, 2, 3], [3, 1, 1], [2, 2, 5]])
 

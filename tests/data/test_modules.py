@@ -6,7 +6,7 @@ import torch
 from scipy.stats import chisquare, kstest
 
 import hamgan
-from tests.support import Rotation, assert_equal, fit, matrices, method, point, rotation_data
+from tests.helpers import Rotation, assert_equal, fit, matrices, method, point, rotation_data
 
 
 class Augmented(torch.utils.data.Dataset):

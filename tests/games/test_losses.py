@@ -6,8 +6,8 @@ import torch
 from scipy.special import expit
 from torch.autograd import grad, gradgradcheck
 
-from hamgan.errors import InputError
 from hamgan.games.losses import LOSSES
+from hamgan.support.errors import InputError
 
 REAL = np.array([-2.0, 0.0, 0.3, 1.7])
 FAKE = np.array([0.5, 0.0, -1.4, 3.0])

@@ -2,8 +2,8 @@ import pytest
 import torch
 from torch.autograd import grad, gradcheck, gradgradcheck
 
-from hamgan.errors import InputError
 from hamgan.games.penalties import gradient_norm_penalty, wgan_gp
+from hamgan.support.errors import InputError
 
 
 def randn(*shape):

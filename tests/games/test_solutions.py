@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import hamgan
-from tests.support import fit, point
+from tests.helpers import fit, point
 
 
 def hamiltonian_at_solution(game, data):

@@ -9,7 +9,7 @@ from scipy.stats import chisquare
 
 import hamgan
 from hamgan.data.sampling import Sampling
-from tests.support import (
+from tests.helpers import (
     Iterates,
     Rotation,
     assert_equal,

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from torch.utils.data import TensorDataset
 
 import hamgan
-from hamgan.data.draw import Batch, Draw
+from hamgan.core.draw import Batch, Draw
 from hamgan.methods.estimators import biased, unbiased
-from tests.support import point
+from tests.helpers import point
 
 
 class ThreePlayers(hamgan.Game):

@@ -11,7 +11,7 @@ import hamgan
 from hamgan.data.sampling import Block, Sampling
 from hamgan.methods.estimators import biased, unbiased
 from hamgan.methods.rule import Rule
-from tests.support import fit, method, point
+from tests.helpers import fit, method, point
 
 EXACT = json.loads((Path(__file__).parents[1] / "reference" / "exact.json").read_text())
 GAMES = list(EXACT["games"])

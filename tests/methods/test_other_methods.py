@@ -7,8 +7,8 @@ import torch
 from torch.utils.data import TensorDataset
 
 import hamgan
+from tests.helpers import Iterates, Rotation, fit, method, point, rotation_data
 from tests.methods.test_resume import both_ways
-from tests.support import Iterates, Rotation, fit, method, point, rotation_data
 
 LR, X0 = 0.1, torch.ones(6, dtype=torch.float64)
 

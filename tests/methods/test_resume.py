@@ -5,7 +5,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import hamgan
-from tests.support import METHODS, Rotation, assert_equal, fit, method, point, rotation_data
+from tests.helpers import METHODS, Rotation, assert_equal, fit, method, point, rotation_data
 
 
 def both_ways(make, tmp_path, total=40, **options):

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import hamgan
-from hamgan.experiments.plan import Budget
-from tests.experiments.test_engine import builder, together
-from tests.support import Rotation, fit, point, rotation_data
+from hamgan.compare.plan import Budget
+from tests.compare.test_engine import builder, together
+from tests.helpers import Rotation, fit, point, rotation_data
 
 
 def constants(game=None, **options):

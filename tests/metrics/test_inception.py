@@ -8,8 +8,8 @@ import pytest
 import torch
 from torch import nn
 
-from hamgan.errors import InputError
 from hamgan.metrics.inception import InceptionFeatures
+from hamgan.support.errors import InputError
 
 MODULE = "torch_fidelity.feature_extractor_inceptionv3"
 

@@ -3,8 +3,8 @@ import math
 import pytest
 import torch
 
-from hamgan.errors import InputError
 from hamgan.metrics.modes import ModeCoverage, mode_coverage
+from hamgan.support.errors import InputError
 
 CENTRES = ((0.0, 0.0), (1.0, 0.0), (0.0, 1.0))
 

@@ -8,11 +8,11 @@ from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance
 from sklearn.datasets import load_digits
 
-from hamgan.errors import InputError
 from hamgan.metrics.columns import ColumnErrors, column_errors
 from hamgan.metrics.frechet import FrechetDistance, frechet_distance
 from hamgan.metrics.precision_recall import PrecisionRecall, precision_recall
 from hamgan.metrics.sliced_wasserstein import SlicedWasserstein, sliced_wasserstein
+from hamgan.support.errors import InputError
 
 METRICS = [
     (FrechetDistance, frechet_distance),

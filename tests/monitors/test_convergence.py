@@ -4,7 +4,7 @@ import torch
 
 import hamgan
 from hamgan.monitors.measures import Measures
-from tests.support import (
+from tests.helpers import (
     Rotation,
     assert_equal,
     fit,

@@ -5,8 +5,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import hamgan
 from hamgan.monitors.jacobian import eigenvalues
+from tests.helpers import Rotation, assert_equal, fit, matrices, point, rotation_data, summary
 from tests.methods.test_other_methods import Damped
-from tests.support import Rotation, assert_equal, fit, matrices, point, rotation_data, summary
 
 
 def test_eigenvalues_match_a_dense_jacobian():

@@ -10,7 +10,6 @@ from torch.func import functional_call
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from hamgan.data.spec import DataSpec
-from hamgan.errors import InputError
 from hamgan.networks import (
     DCGANDiscriminator,
     DCGANGenerator,
@@ -20,6 +19,7 @@ from hamgan.networks import (
     ResNetGenerator,
     SizedNetwork,
 )
+from hamgan.support.errors import InputError
 
 LATENT_DIM = 3
 PLAIN = DataSpec((2, 5, 6), image=True, bounded=True)

@@ -8,7 +8,7 @@ import pytest
 
 from hamgan.runs import events
 from hamgan.runs.folder import lock
-from tests.support import assert_equal, last_checkpoint, summary
+from tests.helpers import assert_equal, last_checkpoint, summary
 
 FIT = "fit --config wgan --trainer.max_steps 30 --checkpoint.every 10"
 

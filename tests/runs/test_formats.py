@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import summary
+from tests.helpers import summary
 
 STORED = Path(__file__).parents[1] / "stored"
 FORMATS = sorted(STORED.iterdir())

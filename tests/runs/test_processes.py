@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 import hamgan
-from tests.support import (
+from tests.helpers import (
     METHODS,
     Rotation,
     assert_equal,

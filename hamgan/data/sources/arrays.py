@@ -8,15 +8,15 @@ from torch import Tensor
 
 from hamgan.data.sources.labels import number_classes
 from hamgan.data.sources.numpy_files import MappedArray
-from hamgan.data.sources.samples import (
+from hamgan.data.sources.source import MemorySource, Source, labels_at
+from hamgan.data.sources.values import (
     as_tensor,
     check_finite,
     describe,
     for_training,
     picture_spec,
 )
-from hamgan.data.sources.source import MemorySource, Source, labels_at
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 
 def array_source(

@@ -9,8 +9,8 @@ from torch.utils.data import Dataset
 from hamgan.data.sources.items import ItemReader, declared_classes, label_of
 from hamgan.data.sources.labels import number_classes
 from hamgan.data.sources.source import Source, labels_at
-from hamgan.errors import InputError
-from hamgan.randomness import seeded
+from hamgan.support.errors import InputError
+from hamgan.support.randomness import seeded
 
 
 class DatasetSource(Source):

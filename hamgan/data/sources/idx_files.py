@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 _PICTURES = re.compile(r"[^.].*images[-.]idx3-ubyte(\.gz)?", re.IGNORECASE)
 _UNSIGNED_BYTE = 8

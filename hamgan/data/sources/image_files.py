@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 MAX_PIXELS = 150_000_000
 # HEIC needs a Pillow plugin. It is listed so that such photos are reported, not passed over.

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from hamgan.data.sources.image_files import find_pictures, picture_shape, read_picture
 from hamgan.data.sources.labels import no_labels, number_classes
-from hamgan.data.sources.samples import for_training, picture_spec
 from hamgan.data.sources.source import FINGERPRINT_SAMPLES, Source, labels_at, spread
-from hamgan.errors import InputError, check_choice, check_count
+from hamgan.data.sources.values import for_training, picture_spec
+from hamgan.support.errors import InputError, check_choice, check_count
 
 HEADERS_READ = 2000
 LARGEST_KEPT_SIDE = 256

@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from hamgan.data.sources.labels import no_labels
-from hamgan.data.sources.samples import as_tensor, check_finite, describe, for_training
-from hamgan.errors import InputError
+from hamgan.data.sources.values import as_tensor, check_finite, describe, for_training
+from hamgan.support.errors import InputError
 
 
 class ItemReader:

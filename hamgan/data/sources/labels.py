@@ -5,7 +5,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 
 def number_classes(labels: ArrayLike | None, origin: str) -> tuple[tuple[str, ...], Tensor | None]:

@@ -12,7 +12,7 @@ from zipfile import ZIP_STORED, BadZipFile, ZipFile, ZipInfo
 import numpy as np
 from numpy.lib import format as npy
 
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 MAP_ABOVE_BYTES = 64 * 2**20
 _DAMAGE = (ValueError, EOFError, BadZipFile, zlib.error, TokenError, RuntimeError)

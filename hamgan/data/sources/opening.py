@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -23,9 +22,8 @@ from hamgan.data.sources.labels import no_labels
 from hamgan.data.sources.numpy_files import read_numpy_file
 from hamgan.data.sources.source import Source
 from hamgan.data.sources.stream import Stream
-from hamgan.data.sources.table_file import read_table
-from hamgan.data.sources.table_source import TableSource
-from hamgan.errors import InputError
+from hamgan.data.sources.tables import TABLE_OPTIONS, is_table, open_table
+from hamgan.support.errors import InputError
 
 # What opens a source, given `labelled` and options, and the names of the options that it takes.
 Reader = tuple[Callable[..., Source | Stream], tuple[str, ...]]
@@ -37,7 +35,6 @@ NAMED: dict[str, Reader] = {
     "mnist": (packaged.mnist, ()),
     **{name: (partial(packaged.packaged_table, name), ("columns",)) for name in packaged.TABLES},
 }
-TABLE_OPTIONS = ("columns", "label_column", "encoding", "delimiter", "decimal", "header")
 
 
 def open_source(
@@ -100,6 +97,8 @@ def _reader_for(source: object) -> Reader:
         return NAMED[source]
     if isinstance(source, str | PathLike) and source != "":
         return _reader_for_path(Path(source).expanduser())
+    if is_table(source):
+        return partial(open_table, source), TABLE_OPTIONS
     if isinstance(source, Tensor | np.ndarray):
         return partial(_open_array, source), ()
     if isinstance(source, IterableDataset):
@@ -129,8 +128,8 @@ def _reader_for_path(path: Path) -> Reader:
     suffix = path.suffix.lower()
     if suffix in (".npy", ".npz"):
         return partial(_open_numpy, path), ("array", "label_column") if suffix == ".npz" else ()
-    if suffix in (".csv", ".tsv", ".txt"):
-        return partial(_open_table, path), TABLE_OPTIONS
+    if is_table(path):
+        return partial(open_table, path), TABLE_OPTIONS
     raise InputError(
         f"{path} is not a kind of file that can be read. Save a table as .csv, .tsv or .txt, and "
         "an array as .npy or .npz. For images, give their folder."
@@ -165,9 +164,3 @@ def _open_idx(path: Path, labelled: bool) -> Source:
                 "Use the two files of one set."
             )
     return grey_picture_source(pictures, labels, str(path))
-
-
-def _open_table(path: Path, labelled: bool, **options: Any) -> Source:
-    if labelled and "label_column" not in options:
-        raise no_labels(str(path), "Name their column with --data.label_column")
-    return TableSource(read_table(path, labelled, **options), str(path))

@@ -8,9 +8,9 @@ import numpy as np
 from hamgan.data.sources.arrays import grey_picture_source
 from hamgan.data.sources.labels import no_labels
 from hamgan.data.sources.source import Source
-from hamgan.data.sources.table import Columns, Table, choose_columns
-from hamgan.data.sources.table_source import TableSource
-from hamgan.errors import InputError
+from hamgan.data.sources.tables import TableSource
+from hamgan.data.tables.numeric_table import Columns, Table, choose_columns
+from hamgan.support.errors import InputError
 
 TABLES = ("iris", "wine", "diabetes", "breast_cancer")
 

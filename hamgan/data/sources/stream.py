@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from hamgan.data.sources.items import ItemReader, declared_classes
-from hamgan.errors import InputError
-from hamgan.randomness import seeded
+from hamgan.support.errors import InputError
+from hamgan.support.randomness import seeded
 
 
 class Stream:

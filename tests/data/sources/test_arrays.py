@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from hamgan.data.sources import numpy_files, open_source
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 ROWS = torch.tensor([2, 0, 2])
 VALUES = np.arange(600.0).reshape(200, 3)

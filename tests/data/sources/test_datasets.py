@@ -8,7 +8,7 @@ import torch
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
 from hamgan.data.sources import open_source
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 
 class Items(Dataset):

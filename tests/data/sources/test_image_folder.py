@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 
 from hamgan.data.sources import image_folder, open_source
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 
 def pixels(source):

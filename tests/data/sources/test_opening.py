@@ -10,7 +10,7 @@ import torch
 from sklearn import datasets
 
 from hamgan.data.sources import open_source, packaged
-from hamgan.errors import InputError
+from hamgan.support.errors import InputError
 
 
 def everything(source):

@@ -1,0 +1,148 @@
+"""Carries a comparison out: check it, tune each grid, run the best settings, write the results."""
+
+import json
+import shutil
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from hamgan.compare.figures import draw_figures
+from hamgan.compare.plan import Experiment
+from hamgan.compare.results import (
+    MethodResult,
+    file_name,
+    final_values,
+    write_results,
+    write_table,
+)
+from hamgan.compare.runner import Job, Runner
+from hamgan.compare.seed_run import Builder, Parts
+from hamgan.compare.store import STORE
+from hamgan.core.first_pass import checked_field
+from hamgan.methods.step_size import settle
+from hamgan.metrics import higher_is_better
+from hamgan.monitors.measures import Measures
+from hamgan.support.errors import InputError
+from hamgan.support.files import write_text
+
+
+class Comparison:
+    """Checks every setting when it is made, so that a mistake shows before anything runs."""
+
+    def __init__(self, experiments: list[Experiment]) -> None:
+        self.experiments = experiments
+        self.metrics: dict[str, list[str]] = {}
+        self.jobs = {
+            (experiment.name, label): [
+                self._checked(experiment, label, k) for k in range(len(grid))
+            ]
+            for experiment in experiments
+            for label, grid in experiment.methods.items()
+        }
+        self.results: list[MethodResult] = []
+        self._grid_rows: list[dict[str, Any]] = []
+        self._folders: dict[Path, Path] = {}
+
+    def count_runs(self) -> int:
+        return sum(
+            len(experiment.seeds) + (len(grid) > 1) * len(grid) * len(experiment.tuning_seeds)
+            for experiment in self.experiments
+            for grid in experiment.methods.values()
+        )
+
+    def run(self, runner: Runner, report: Callable[[list[MethodResult]], None]) -> None:
+        for experiment in self.experiments:
+            best = self._tune(experiment, runner)
+            jobs = [Job(j.title, j.builder, j.key, experiment.seeds) for j in best.values()]
+            results = []
+            for label, job, outcomes in zip(best, jobs, runner.run(jobs), strict=True):
+                varied, metrics = job.builder.setting.varied, self.metrics[experiment.name]
+                results.append(MethodResult(experiment.name, label, varied, metrics, outcomes))
+                place = Path("runs", file_name(experiment.name), file_name(label))
+                self._folders |= {place / f"seed_{s}": runner.folder(job, s) for s in job.seeds}
+            self.results += results
+            report(results)
+
+    def write(self, out: Path) -> None:
+        """Replace what an earlier comparison wrote here. Its runs stay in the store."""
+        manifest = out / STORE / "written.json"
+        for name in json.loads(manifest.read_text()) if manifest.exists() else []:
+            if (path := out / name).resolve().is_relative_to(out.resolve()):
+                shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+        written = [*{str(place.parent.parent) for place in self._folders}, "grid.csv"]
+        write_text(manifest, json.dumps(written))
+        write_results(out / "results.csv", self.results)
+        if self._grid_rows:
+            write_table(out / "grid.csv", list(self._grid_rows[0]), self._grid_rows)
+        for place, folder in self._folders.items():
+            skip = shutil.ignore_patterns(".*", "outcome.json")
+            shutil.copytree(folder, out / place, ignore=skip, dirs_exist_ok=True)
+        written += [path.name for path in draw_figures(self.results, out)]
+        write_text(manifest, json.dumps(written))
+
+    def _tune(self, experiment: Experiment, runner: Runner) -> dict[str, Job]:
+        """The best setting of each method: fewest failures, then the best median."""
+        grids = {label: self.jobs[experiment.name, label] for label in experiment.methods}
+        outcomes = iter(
+            runner.run([job for grid in grids.values() if len(grid) > 1 for job in grid])
+        )
+        metrics, best = self.metrics[experiment.name], {}
+        for label, grid in grids.items():
+            scores = []
+            for job in grid if len(grid) > 1 else []:
+                seeds = next(outcomes)
+                failed = sum(outcome.status != "finished" for outcome in seeds.values())
+                medians = {m: statistics.median(final_values(seeds, m)) for m in metrics}
+                scores.append(
+                    [failed, *(-v if higher_is_better(m) else v for m, v in medians.items())]
+                )
+                self._grid_rows += [
+                    {
+                        "experiment": experiment.name,
+                        "method": label,
+                        "setting": job.builder.setting.varied,
+                        "seeds": len(seeds),
+                        "failed": failed,
+                        "metric": metric,
+                        "median": median,
+                    }
+                    for metric, median in medians.items()
+                ]
+            best[label] = grid[scores.index(min(scores)) if scores else 0]
+        return best
+
+    def _checked(self, experiment: Experiment, label: str, index: int) -> Job:
+        title = f"{experiment.name}: {label}"
+        try:
+            builder = Builder(experiment.methods[label][index])
+            parts = builder.build(0)
+            logged = _logged_keys(parts)
+            metrics = self.metrics.setdefault(experiment.name, experiment.metrics or _usual(logged))
+            for metric in metrics:
+                if metric not in logged:
+                    raise InputError(f"It does not log {metric}. Choose from {', '.join(logged)}.")
+        except InputError as error:
+            raise InputError(f"{title}: {error}") from error
+        return Job(title, builder, builder.key(parts.data.fingerprint()), experiment.tuning_seeds)
+
+
+def _logged_keys(parts: Parts) -> list[str]:
+    """Tries the parts out, as a trainer would before its first step."""
+    game, data, method = parts.game, parts.data, parts.method
+    method.prepare(data)
+    field = checked_field(game, data, method.second_order)
+    settle(method, field)
+    method.events()
+    if parts.monitors[0].every == 0:
+        raise InputError("A comparison needs its monitor. Leave out `every: 0`.")
+    keys = list(Measures(field).at(field.layout.read(), 0, 0))
+    for monitor in parts.monitors[1:]:
+        if monitor.every and monitor.suits(game):
+            keys += monitor.preview(field)
+    return keys
+
+
+def _usual(logged: list[str]) -> list[str]:
+    preferred = "quality/frechet", "quality/fid", "hamiltonian/relative", "hamiltonian/value"
+    return [next(key for key in preferred if key in logged)]

@@ -1,0 +1,172 @@
+"""Runs several seeds of one setting together."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hamgan.compare.batched_seed import BatchedSeed
+from hamgan.compare.batched_step import BatchedStep, named
+from hamgan.compare.full_passes import CompiledPasses
+from hamgan.compare.plan import Budget, Outcome
+from hamgan.compare.seed_run import Parts
+from hamgan.compiling.tracing import NotTraceable
+from hamgan.data.sampling import BLOCK
+from hamgan.methods.rule import Event
+
+
+class Ensemble:
+    """Steps all seeds up to the next step at which any has an event or is measured.
+
+    Coins are known in advance, so the compiled loop has no branch, and a refresh is computed for
+    its own seed alone. Raises NotTraceable for seeds that cannot run together.
+    """
+
+    def __init__(self, seeds: Iterable[Parts], budget: Budget, compile: bool | None = None) -> None:
+        self.budget = budget
+        self.members = [BatchedSeed(parts) for parts in seeds]
+        first = self.members[0]
+        starts = [member.start() for member in self.members]
+        if len({tuple((k, v.shape) for k, v in start.items()) for start in starts}) > 1:
+            raise NotTraceable("its seeds differ in size")
+        self.held = {name: torch.stack([start[name] for start in starts]) for name in starts[0]}
+        self.step = 0
+        self._draw_block()
+        self.batched = BatchedStep(first.rule, first.field, first.momentum, self.held, self.drawn)
+        self._check_first_step()
+        steps = budget.amount / (max(self.batched.cost, 1) if budget.unit == "gradients" else 1)
+        self._passes = CompiledPasses()
+        if compile is None and first.rule.method.compile:
+            compile = True
+        self.batched.speed_up(self.held, self.drawn, steps, compile)
+        if self.batched.is_compiled:
+            for member in self.members:
+                self._passes.serve(member.field, member.tensors)
+
+    def run(self, progress: Callable[[float], None] = lambda share: None) -> list[Outcome]:
+        self._began, self._measuring = time.process_time(), 0.0
+        self._running = dict(enumerate(self.members))
+        self._marks = dict.fromkeys(self._running, 0.0)
+        self._measure_those_due()
+        while self._running:
+            self.run_block()
+            spent = min(map(self._spent, self._running.values()), default=self.budget.amount)
+            progress(spent / self.budget.amount)
+        return [member.outcome for member in self.members]
+
+    def run_block(self) -> None:
+        first = self.step
+        if first:
+            self._draw_block()
+        stop = self._next_measurement()
+        for end, events in self._events():
+            while self._running and self.step < first + end:
+                until = min(first + end, stop)
+                self.batched.run(self.held, self.drawn, self.step - first, until - first)
+                self.step = until
+                if until == first + end:
+                    for seat, event in events:
+                        self._follow(seat, event)
+                if until == stop or self.budget.unit == "gradients":  # events have a cost too
+                    self._measure_those_due()
+                    stop = self._next_measurement()
+
+    def _draw_block(self) -> None:
+        blocks = [member.data.block(self.step // BLOCK) for member in self.members]
+        dtype = self.held["x"].dtype
+        tables: dict[str, list[Any]] = {
+            "indices": [block.indices.reshape(BLOCK, -1) for block in blocks],
+            "lr": [member.step_sizes(self.step) for member in self.members],
+        }
+        if blocks[0].weights is not None:
+            tables["weights"] = [block.weights for block in blocks]
+        stacked = {name: torch.from_numpy(np.stack(each, axis=1)) for name, each in tables.items()}
+        self.drawn = {
+            k: (t if k == "indices" else t.to(dtype)).contiguous() for k, t in stacked.items()
+        }
+        self._coins = [block.coins.T for block in blocks]
+
+    def _events(self) -> Iterator[tuple[int, list[tuple[int, Event]]]]:
+        """For each step of the block that has events: how many steps in it ends, and the events."""
+        steps = np.arange(self.step, self.step + BLOCK)
+        found: dict[int, list[tuple[int, Event]]] = {BLOCK: []}
+        for seat, member in self._running.items():
+            for event in member.rule.events:
+                due = np.broadcast_to(event.when(steps, self._coins[seat]), BLOCK)
+                for k in np.flatnonzero(due).tolist():
+                    found.setdefault(k + 1, []).append((seat, event))
+        return ((end, found[end]) for end in sorted(found))
+
+    def _follow(self, seat: int, event: Event) -> None:
+        if (member := self._running.get(seat)) is None:
+            return
+        x, state = self._point(seat)
+        if not math.isfinite(x.sum()):  # a restart could hide it
+            self._end(seat, "diverged")
+            return
+        new_x, new = member.rule.follow(event, member.field, self.held["before"][seat], x, state)
+        # Copies first: a new value may be a view of an entry that is about to be overwritten.
+        changes = [(state[key], new[key].clone()) for key in new if new[key] is not state[key]]
+        for place, value in changes + ([] if new_x is x else [(x, new_x.clone())]):
+            place.copy_(value)
+
+    def _point(self, seat: int) -> tuple[Tensor, dict[str, Tensor]]:
+        state = {key: value[seat] for key, value in named(self.held, "state").items()}
+        return self.held["x"][seat], state
+
+    def _cost(self, member: BatchedSeed) -> int:
+        return self.step * self.batched.cost + member.field.cost if self.step else 0
+
+    def _spent(self, member: BatchedSeed) -> float:
+        return self.step if self.budget.unit == "steps" else self._cost(member)
+
+    def _next_measurement(self) -> int:
+        if self.step == 0:  # the first step also pays for the first snapshot
+            return 1
+        each = 1 if self.budget.unit == "steps" else max(self.batched.cost, 1)
+        left = [(self._marks[seat] - self._spent(m)) / each for seat, m in self._running.items()]
+        return self.step + max(1, math.ceil(min(left, default=1)))
+
+    def _measure_those_due(self) -> None:
+        for seat, member in list(self._running.items()):
+            spent = self._spent(member)
+            if spent < self._marks[seat]:
+                continue
+            began = time.process_time()
+            self._marks[seat] = self.budget.next_mark(spent)
+            x, state = self._point(seat)
+            values = member.measures.at(member.rule.output(x, state), self.step, self._cost(member))
+            values |= member.rule.method.choice.bounds(self.step)
+            losses = sum(value for key, value in values.items() if key.startswith("loss/"))
+            self._measuring += time.process_time() - began
+            diverged = not (math.isfinite(losses) and math.isfinite(x.sum()))
+            if not diverged or not self.step:
+                member.outcome.rows.append(self._when() | values)
+            if diverged or spent >= self.budget.amount:
+                self._end(seat, "diverged" if diverged else "finished")
+
+    def _end(self, seat: int, status: Any) -> None:
+        outcome = self._running.pop(seat).outcome
+        outcome.status = status
+        if status == "diverged":
+            outcome.rows.append(self._when() | {"step": max(self.step, 1)})
+
+    def _when(self) -> dict[str, float]:
+        seconds = time.process_time() - self._began - self._measuring - self._passes.seconds
+        return {"step": self.step, "seconds": seconds / len(self.members) if self.step else 0.0}
+
+    def _check_first_step(self) -> None:
+        """A trace holds the first seed's constants: all seeds must agree with their own games."""
+        held = dict(self.held)
+        self.batched.run(held, self.drawn, 0, 1)
+        for seat, member in enumerate(self.members):
+            x, state = self._point(seat)
+            wanted = member.first_step(x, state, self.drawn["lr"][0, seat])
+            tolerance = torch.finfo(x.dtype).eps ** 0.5 * (wanted - x).norm()
+            rounding = 8 * torch.finfo(x.dtype).eps * x.norm()
+            if (held["x"][seat] - wanted).norm() > tolerance + rounding:
+                raise NotTraceable("its seeds differ in more than parameters, buffers and data")

@@ -1,0 +1,48 @@
+"""Keeps finished runs, each under a key of all that it depends on."""
+
+import json
+import shutil
+import time
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+
+from hamgan.compare.plan import Outcome
+from hamgan.monitors.base import with_logarithms
+from hamgan.runs.events import EventFile
+from hamgan.support.files import write_text
+from hamgan.support.formats import RESULTS_FORMAT
+
+STORE = ".store"
+
+
+def run_folder(out: Path, key: str, seed: int) -> Path:
+    return out / STORE / key / f"seed_{seed}"
+
+
+def load_outcome(folder: Path) -> Outcome | None:
+    try:
+        stored = json.loads((folder / "outcome.json").read_text())
+        return Outcome(stored["status"], stored["rows"])
+    except (OSError, ValueError, KeyError):
+        return None
+
+
+def clear(folder: Path) -> None:
+    """Drop what a killed run left."""
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+
+
+def save_outcome(folder: Path, outcome: Outcome) -> None:
+    """Written last: a run counts as finished once this file is there."""
+    write_text(folder / "outcome.json", json.dumps({"format": RESULTS_FORMAT} | asdict(outcome)))
+
+
+def write_events(folder: Path, outcome: Outcome) -> None:
+    """The TensorBoard curves that `fit` would have written."""
+    now = time.time()
+    with closing(EventFile(folder)) as events:
+        for row in outcome.rows:
+            scalars = with_logarithms({key: value for key, value in row.items() if "/" in key})
+            events.add_scalars(scalars, int(row["step"]), now + row["seconds"])

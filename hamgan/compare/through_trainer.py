@@ -1,0 +1,90 @@
+"""Runs one seed through a Lightning trainer: the way that works for every game and method."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+
+from hamgan.compare.plan import Budget, Outcome
+from hamgan.compare.seed_run import Builder, Parts
+from hamgan.monitors.convergence import ConvergenceMonitor
+from hamgan.runs.checkpoints import Checkpoints
+from hamgan.runs.record import Record
+from hamgan.runs.trainer import new_trainer, quieten_lightning, skip_idle_hooks
+from hamgan.support.errors import DivergedError
+
+_SLOW_POINTS = 10  # for the other monitors, such as sample quality
+
+
+def run_through_trainer(builder: Builder, seed: int, folder: Path) -> Outcome:
+    quieten_lightning()
+    parts, budget = builder.build(seed), builder.setting.budget
+    steps = int(budget.amount) if budget.unit == "steps" else -1
+    config: dict[str, Any] = builder.config | {"seed_everything": seed}
+    config["trainer"] = config["trainer"] | {"max_steps": steps}
+    record, spending = Record(config, "run", folder), _Spending(budget, parts)
+    own = parts.trainer_options.pop("callbacks", [])
+    callbacks = [parts.method, *own, *parts.monitors, spending, record, Checkpoints(every=2**62)]
+    options = {"max_steps": steps, "max_epochs": -1, "enable_progress_bar": False}
+    trainer = new_trainer(
+        parts.trainer_options | options | {"callbacks": callbacks, "logger": record.board}
+    )
+    skip_idle_hooks(parts.game)
+    outcome = spending.outcome
+    try:
+        trainer.fit(parts.game, datamodule=parts.data)
+        outcome.status = "finished"
+    except DivergedError as error:
+        outcome.status = "diverged"
+        outcome.rows.append({"step": error.step, "seconds": spending.seconds})
+    except SystemExit:  # Lightning's answer to Ctrl-C and SIGTERM
+        raise KeyboardInterrupt from None
+    finally:
+        record.release()
+    record.close(trainer, outcome.status, int(outcome.rows[-1]["step"]))
+    return outcome
+
+
+class _Spending(L.Callback):
+    """Has the monitors measure at each mark of the budget, and stops the run at the last."""
+
+    def __init__(self, budget: Budget, parts: Parts) -> None:
+        self.budget = budget
+        self.parts = parts
+        self.outcome = Outcome()
+        self.seconds = 0.0
+        self._mark = budget.next_mark(0)
+
+    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self._add_row(0)
+
+    def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
+        step, budget, stepper = trainer.global_step, self.budget, self.parts.method.stepper
+        assert stepper is not None
+        clock = time.process_time() - sum(monitor.seconds for monitor in self.parts.monitors)
+        if step == 1:  # the first step may have compiled
+            self._clock_at_start = clock
+        self.seconds = clock - self._clock_at_start
+        spent = {"steps": step, "gradients": stepper.cost, "seconds": self.seconds}[budget.unit]
+        if spent < self._mark:
+            return
+        self._mark = budget.next_mark(spent)
+        final = spent >= budget.amount
+        trainer.should_stop |= final
+        slow_are_due = len(self.outcome.rows) % max(1, budget.points // _SLOW_POINTS) == 0
+        for monitor in self.parts.monitors:
+            due = final or slow_are_due or isinstance(monitor, ConvergenceMonitor)
+            if monitor.interval and due:
+                monitor.log_now(final)
+        self._add_row(step)
+
+    def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self.outcome.rows[-1]["step"] != trainer.global_step:  # a callback stopped the run
+            self._add_row(trainer.global_step)
+
+    def _add_row(self, step: int) -> None:
+        row = {"step": step, "seconds": self.seconds}
+        for monitor in self.parts.monitors:
+            row |= monitor.latest if monitor.latest_step == step else {}
+        self.outcome.rows.append(row)

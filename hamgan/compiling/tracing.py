@@ -1,0 +1,95 @@
+"""Turns a function that differentiates twice into a flat graph, and compiles such graphs.
+
+torch.compile cannot differentiate twice, but it can compile the trace of a function that did.
+"""
+
+import hashlib
+import os
+import shutil
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from operator import attrgetter
+from typing import Any
+
+import lightning as L
+import torch
+from torch import Tensor
+from torch.fx import GraphModule, map_arg
+
+from hamgan.compiling.simplify import simplify
+
+MOST_CHUNKS = 8  # that a full pass may be unrolled over, in one graph
+
+
+class NotTraceable(Exception):
+    """The function would not be the same function once traced."""
+
+
+def trace(
+    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], game: L.LightningModule
+) -> GraphModule:
+    """The graph of a function of a game; NotTraceable where it would not be the same function."""
+    from torch._subclasses.fake_tensor import DataDependentOutputException
+    from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
+
+    trainer, game._trainer = game._trainer, _NoTrainer()  # type: ignore[assignment]
+    try:
+        graph = trace_flat(function, examples)
+    except (DataDependentOutputException, GuardOnDataDependentSymNode) as error:
+        raise NotTraceable("Python code in it reads a tensor's value") from error
+    finally:
+        game._trainer = trainer
+    for node in graph.graph.nodes:
+        if torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()):
+            raise NotTraceable(f"it draws random numbers ({node.target})")
+    return simplify(graph)
+
+
+def trace_flat(
+    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]
+) -> GraphModule:
+    from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
+
+    # Fake tensors have no values, so that code which reads one fails and is not frozen.
+    return make_fx(
+        lambda *inputs: tuple(function(*inputs)), tracing_mode="fake", _allow_non_fake_inputs=True
+    )(*examples)
+
+
+def graph_key(graph: GraphModule, examples: Sequence[Tensor], *more: object) -> str:
+    """Equal for two graphs only if one can stand in for the other."""
+    position = {node: k for k, node in enumerate(graph.graph.nodes)}
+    digest = hashlib.sha256(
+        repr(([(t.shape, t.stride(), t.dtype) for t in examples], more)).encode()
+    )
+    for node in graph.graph.nodes:  # by position, as names depend on the inputs that were dropped
+        arguments = map_arg((node.args, node.kwargs), lambda source: f"%{position[source]}")
+        digest.update(repr((node.op == "placeholder" or str(node.target), arguments)).encode())
+        if node.op == "get_attr":
+            constant = attrgetter(node.target)(graph).detach().cpu()
+            digest.update(repr((constant.shape, constant.dtype, constant.tolist())).encode())
+    return digest.hexdigest()
+
+
+def compile_graph(graph: GraphModule, examples: Sequence[Tensor], **options: Any) -> Any:
+    on_cpu = examples[0].device.type == "cpu"
+    if on_cpu and not has_compiler():
+        raise NotTraceable("there is no C++ compiler. Install g++, or name one in CXX")
+    from torch import _inductor  # slow to import
+
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # torch's deprecations of its own internals
+        return _inductor.compile(graph, list(examples), {"cpp_wrapper": on_cpu} | options)
+
+
+def has_compiler() -> bool:
+    default = {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
+    return shutil.which(os.environ.get("CXX", default)) is not None
+
+
+class _NoTrainer:
+    """Stands in while tracing, where the trainer's step would be frozen into the graph."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise NotTraceable(f"the game's losses read the trainer's {name}")

@@ -1,0 +1,1 @@
+"""The maths of a game, in plain torch: no Lightning here."""

@@ -1,0 +1,55 @@
+"""A table as training sees it: each column with mean 0 and deviation 1."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hamgan.data.sources.labels import no_labels, number_classes
+from hamgan.data.sources.source import MemorySource
+from hamgan.data.spec import DataSpec
+from hamgan.data.tables.csv_file import read_table
+from hamgan.data.tables.numeric_table import Table
+
+TABLE_OPTIONS = ("columns", "label_column", "encoding", "delimiter", "decimal", "header")
+
+
+def is_table(source: object) -> bool:
+    return isinstance(source, Path) and source.suffix.lower() in (".csv", ".tsv", ".txt")
+
+
+def open_table(path: Any, labelled: bool, **options: Any) -> "TableSource":
+    if labelled and "label_column" not in options:
+        raise no_labels(str(path), "Name their column with --data.label_column")
+    return TableSource(read_table(path, labelled, **options), str(path))
+
+
+class TableSource(MemorySource):
+    def __init__(self, table: Table, origin: str) -> None:
+        # Adding 0 makes -0.0 and 0.0 the same to the fingerprint.
+        values = np.ascontiguousarray(table.values, np.float64) + 0.0
+        constant = (values == values[0]).all(axis=0)
+        # An exact division by a power of two keeps the squares from overflowing or vanishing.
+        unit = np.ldexp(0.5, np.frexp(np.abs(values).max(axis=0))[1])
+        small = values / unit
+        mean = np.where(constant, small[0], small.mean(axis=0))
+        deviation = np.where(constant, 0.0, small.std(axis=0))
+        standardised = (small - mean) / np.where(constant, 1.0, deviation)
+        classes, labels = number_classes(table.labels, origin)
+        spec = DataSpec(
+            shape=(len(table.columns),),
+            offset=tuple((mean * unit).tolist()),
+            scale=tuple((deviation * unit).tolist()),
+            columns=table.columns,
+            classes=classes,
+        )
+        super().__init__(spec, torch.from_numpy(standardised), labels)
+        self._values = torch.from_numpy(values)
+
+    def _identity(self) -> Iterator[Tensor | bytes | None]:
+        # The values as read: the last digit of a mean may differ between machines.
+        yield self._values
+        yield self._labels

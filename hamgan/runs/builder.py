@@ -1,0 +1,83 @@
+"""The sections of a run's config, and the parser that builds them."""
+
+from pathlib import Path
+from typing import Any, NoReturn
+
+import lightning as L
+import yaml
+from lightning.pytorch.cli import LightningArgumentParser
+
+import hamgan
+from hamgan.core.first_pass import describe_failure
+from hamgan.data.module import GameDataModule
+from hamgan.data.sources.opening import NAMED
+from hamgan.games.base import Game
+from hamgan.methods.base import Method
+from hamgan.monitors.convergence import ConvergenceMonitor
+from hamgan.monitors.diagnostics import DiagnosticsMonitor
+from hamgan.monitors.quality import QualityMonitor
+from hamgan.runs.parse_errors import plain_message
+from hamgan.support.errors import InputError
+
+#: The sections that every run has a callback for, whatever `trainer.callbacks` holds.
+MONITORS = {
+    "monitor": ConvergenceMonitor,
+    "quality": QualityMonitor,
+    "diagnostics": DiagnosticsMonitor,
+}
+
+
+class Parser(LightningArgumentParser):
+    """Reports a wrong config as one InputError, where argparse would print its usage and exit."""
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        cause: BaseException | None = ex
+        while cause is not None and not isinstance(cause, InputError):
+            cause = cause.__cause__ or cause.__context__
+        raise (cause or InputError(plain_message(message))) from ex
+
+
+def add_method_and_monitors(parser: LightningArgumentParser) -> None:
+    for name in hamgan.__all__:  # a class can be named without its module once it is imported
+        getattr(hamgan, name)
+    parser.add_lightning_class_args(Method, "method", subclass_mode=True, required=False)
+    for key, monitor in MONITORS.items():
+        parser.add_lightning_class_args(monitor, key)
+
+
+def parts_parser() -> Parser:
+    """Builds a run's game, data, method and monitors, without a trainer."""
+    parser = Parser()
+    parser.add_lightning_class_args(Game, "model", subclass_mode=True)
+    parser.add_lightning_class_args(GameDataModule, "data", subclass_mode=True)
+    add_method_and_monitors(parser)
+    parser.add_argument("--trainer.precision", type=str | int | None)
+    parser.add_argument("--trainer.accelerator", type=str, default="auto")
+    parser.add_argument("--trainer.deterministic", type=bool | None)
+    parser.add_argument("--trainer.callbacks", type=list[L.Callback] | None)
+    return parser
+
+
+def build(parser: Any, config: Any) -> Any:
+    """Instantiate a parsed config. jsonargparse wraps what a constructor raises: unwrap it."""
+    try:
+        return parser.instantiate(config)
+    except Exception as error:
+        cause: BaseException = error
+        while not isinstance(cause, InputError) and (cause.__cause__ or cause.__context__):
+            cause = cause.__cause__ or cause.__context__  # type: ignore[assignment]
+        if isinstance(cause, InputError):
+            raise cause from None
+        raise InputError(f"Cannot build the config: {describe_failure(cause)}.") from error
+
+
+def plain_config(parser: LightningArgumentParser, config: Any) -> dict[str, Any]:
+    """The config as plain values, with paths that work from any folder."""
+    plain = yaml.safe_load(parser.dump(config, skip_unset=False, format="yaml"))
+    for key in "ckpt_path", "weights":
+        plain.pop(key, None)
+    data = plain["data"].get("init_args", {})
+    for key in "source", "arrays", "probabilities":
+        if isinstance(value := data.get(key), str) and value not in NAMED and Path(value).exists():
+            data[key] = str(Path(value).absolute())
+    return plain

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, limits, randomness, files and formats."""

@@ -1,0 +1,168 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from scipy import stats
+
+from hamgan.compare.config import read_comparison
+from hamgan.compare.figures import mean_and_band
+from hamgan.compare.plan import Outcome
+from hamgan.compare.results import MethodResult, file_name, read_results
+from hamgan.compare.runner import Runner
+from hamgan.compare.text_table import table
+from hamgan.support.shipped import shipped_configs
+from tests.helpers import scalars
+
+
+def method(kind, **arguments):
+    return {"class_path": kind, "init_args": arguments}
+
+
+def write(methods, **more):
+    small = {"base": "bilinear", "data": {"init_args": {"n": 3, "dim": 3}}}
+    config = small | {"seeds": 3, "steps": 30, "points": 3, "methods": methods} | more
+    Path("a.yaml").write_text(yaml.dump(config, sort_keys=False))
+
+
+def rows(name="results.csv"):
+    return list(csv.DictReader(Path("out", name).read_text(encoding="utf-8").splitlines()))
+
+
+COMPARE = "compare --config a.yaml --out out --workers 1"
+
+
+def test_a_grid_is_tuned_on_other_seeds_and_everything_is_written(command):
+    write({"hgd": method("HGD", lr=[0.1, 3, 1e30]), "sgda": "SGDA"})
+    result = command(COMPARE)
+    assert result.code == 0
+    assert "lr=3" in result.out
+    assert list(rows()[0])[:6] == [
+        "experiment",
+        "method",
+        "seed",
+        "step",
+        "status",
+        "hamiltonian/value",
+    ]
+    own = [row for row in rows() if (row["method"], row["seed"]) == ("hgd", "2")]
+    # The mean A is I/3, so each step multiplies ξ by 1 − γ/9.
+    wanted = [(2 / 3) ** (2 * step) for step in (0, 10, 20, 30)]
+    assert [float(row["hamiltonian/relative"]) for row in own] == pytest.approx(wanted, rel=1e-6)
+    assert scalars("out/runs/a/hgd/seed_2", "cost/gradients") == [
+        (k, 6 * k) for k in (0, 10, 20, 30)
+    ]
+    assert [row["failed"] for row in rows("grid.csv")] == ["0", "0", "3"]
+    assert Path("out/a.hamiltonian_relative.pdf").read_bytes().startswith(b"%PDF")
+    assert command("compare --redraw out/results.csv --out again").code == 0
+    picture = "a.hamiltonian_relative.png"
+    assert Path("again", picture).read_bytes() == Path("out", picture).read_bytes()
+
+
+@pytest.mark.parametrize("batch", ["true", "false"])
+def test_a_seed_that_diverges_does_not_stop_the_others(batch, command):
+    write({"m": method("HGD", lr=0.7)}, base="wgan", data={"init_args": {"n": 50}}, seeds=6)
+    result = command(COMPARE, "--batch", batch)
+    statuses = {row["seed"]: row["status"] for row in rows()}
+    failed = list(statuses.values()).count("diverged")
+    assert result.code == 0
+    assert 0 < failed < 6
+    assert f"{failed}/6 (seeds" in result.out
+
+
+def test_the_tables_cost_is_that_of_the_seeds_that_finished():
+    def outcome(status, cost):
+        return Outcome(status, [{"step": 1, "seconds": 1, "m/m": 1, "cost/gradients": cost}])
+
+    seeds = {0: outcome("diverged", 0), 1: outcome("diverged", 0), 2: outcome("finished", 777)}
+    assert " 777 " in table([MethodResult("e", "label", "", ["m/m"], seeds)])
+
+
+def test_tuning_on_a_reported_seed_is_warned_of(command):
+    write({"hgd": method("HGD", lr=[0.1, 3])}, tuning_seeds=[2], steps=2)
+    assert "Seed 2 is among both" in command(COMPARE).err
+
+
+def test_started_again_it_keeps_finished_runs_and_never_those_of_another_config(
+    command, monkeypatch
+):
+    write({"a": method("HGD", lr=1), "b": method("SGDA")})
+    with monkeypatch.context() as patch:
+        real = Runner._in_ensembles
+
+        def interrupted(self, job, seeds):
+            if job.title.endswith("b"):
+                raise KeyboardInterrupt
+            return real(self, job, seeds)
+
+        patch.setattr(Runner, "_in_ensembles", interrupted)
+        assert command(COMPARE).code == 130
+    assert "Kept 3 " in command(COMPARE).out
+    before = rows()
+    write({"a": method("HGD", lr=2)})
+    assert "Kept" not in command(COMPARE).out
+    assert rows()[1]["hamiltonian/value"] != before[1]["hamiltonian/value"]
+    assert [path.name for path in Path("out/runs/a").iterdir()] == ["a"]
+
+
+def test_labels_stay_plain_text(command):
+    labels = ["=1+1", "../up", "$\\bad{$", "_a, 'b'", "A", "a"]
+    write(dict.fromkeys(labels, "SGDA"), seeds=1, steps=2)
+    assert command(COMPARE).code == 0
+    assert rows()[0]["method"] == "'=1+1"
+    assert [result.label for result in read_results(Path("out/results.csv"))] == labels
+    assert len({path.name.lower() for path in Path("out/runs/a").iterdir()}) == len(labels)
+    assert file_name("con") != "con"
+
+
+def test_a_neural_gan_on_two_cores(command):
+    adam = method("SGDA", lr=1e-3, optimizer=method("torch.optim.Adam", betas=[0.5, 0.9], eps=1e-5))
+    write({"adam": adam}, base="digits", data={}, seeds=2, steps=4, points=2)
+    assert "one seed at a time" in command(COMPARE, "--workers", 2).err
+    command(
+        "fit --config digits --seed_everything 1 --trainer.max_steps 4 --method SGDA "
+        "--method.optimizer Adam --method.optimizer.betas [0.5,0.9]"
+    )
+    wanted = scalars("runs/digits/version_0", "quality/frechet")[-1]
+    assert (int(rows()[-1]["step"]), float(rows()[-1]["quality/frechet"])) == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize(
+    ("methods", "more", "cause"),
+    [
+        ({"a": method("SGDA", lr=[0.1, -1])}, {}, "a: a: lr must be"),
+        ({"a": method("SGDA", rate=1)}, {}, "rate"),
+        ({"a": "SGDA"}, {"seed": 3}, "Did you mean seeds"),
+        ({"a": "SGDA"}, {"gradients": 5}, "both steps and gradients"),
+        ({"a": "SGDA"}, {"metric": "quality/frechet"}, "does not log"),
+        ({"a": "SGDA"}, {"seeds": [1, 1]}, "different seeds"),
+        ({"a": method("SVRE", lr=[1] * 999, p=[1] * 999)}, {}, "limit"),
+        ({}, {}, "needs `methods`"),
+    ],
+)
+def test_a_mistake_shows_before_anything_runs(methods, more, cause, command):
+    write(methods, **more)
+    result = command(COMPARE)
+    assert (result.code, Path("out").exists()) == (2, False)
+    assert cause in result.err
+
+
+def test_a_list_is_a_grid_only_where_the_argument_takes_its_elements(command):
+    networks = {"init_args": {"generator": {"init_args": {"hidden": [8, 8]}}, "r1": [0, 1]}}
+    write({"a": method("SGDA", lr=[[0.1, 0.2]])}, base="digits", data={}, model=networks)
+    (experiment,) = read_comparison(Path("a.yaml"), {})
+    assert [setting.varied for setting in experiment.methods["a"]] == ["r1=0", "r1=1"]
+    assert experiment.methods["a"][0].config["method"]["init_args"]["lr"] == [0.1, 0.2]
+
+
+def test_paper_all_holds_every_experiment_of_the_paper():
+    shipped = shipped_configs()
+    names = {f"paper/{each.name}" for each in read_comparison(shipped["paper/all"], {})}
+    assert names == {name for name in shipped if name.startswith("paper/")} - {"paper/all"}
+
+
+def test_the_band_is_students_interval():
+    values = np.random.default_rng(0).normal(size=(10, 1))
+    wanted = stats.ttest_1samp(values[:, 0], 0).confidence_interval(0.95)
+    assert np.ravel(mean_and_band(values)[1:]) == pytest.approx(list(wanted))
