@@ -1,6 +1,8 @@
 from . import metrics as metrics
+from .core.backward import backward as backward
 from .core.draw import Draw as Draw
 from .core.field import Field as Field
+from .core.second_derivatives import twice_differentiable as twice_differentiable
 from .core.theory import Constants as Constants
 from .data.bilinear import BilinearDataModule as BilinearDataModule
 from .data.gan import GANDataModule as GANDataModule
@@ -40,6 +42,7 @@ from .networks import ResNetGenerator as ResNetGenerator
 from .networks import SizedNetwork as SizedNetwork
 from .runs.samples import sample as sample
 from .support.errors import DivergedError as DivergedError
+from .support.errors import HamganWarning as HamganWarning
 from .support.errors import InputError as InputError
 
 __version__: str

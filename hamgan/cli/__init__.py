@@ -4,11 +4,13 @@ import logging
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any
 
 from hamgan import __version__
-from hamgan.support.errors import InputError
+from hamgan.support.errors import OUT_OF_MEMORY, HamganWarning, InputError, is_out_of_memory
 
 #: name: (module, function, help)
 COMMANDS = {
@@ -21,6 +23,7 @@ COMMANDS = {
 }
 
 FINISHED, FAILED, BAD_INPUT = 0, 1, 2
+_usual_format = warnings.formatwarning
 
 
 class Terminated(BaseException):
@@ -46,24 +49,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"hamgan: error: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except (MemoryError, RuntimeError) as error:
-        if os.environ.get("HAMGAN_TRACEBACK") or not _is_out_of_memory(error):
+        if os.environ.get("HAMGAN_TRACEBACK") or not is_out_of_memory(error):
             raise
-        print(
-            "hamgan: error: Out of memory. Use smaller networks, or lower --data.chunk_size and "
-            "--data.micro_batch_size.",
-            file=sys.stderr,
-        )
+        print(f"hamgan: error: {OUT_OF_MEMORY}", file=sys.stderr)
         return FAILED
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except Terminated:
         return 128 + signal.SIGTERM
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    # torch has no class for it on a CPU, and this module must not import torch.
-    by_torch = "can't allocate memory" in str(error) or type(error).__name__ == "OutOfMemoryError"
-    return by_torch or isinstance(error, MemoryError)
 
 
 def _usage() -> str:
@@ -81,3 +74,10 @@ def _show_notices() -> None:
     log.setLevel(logging.INFO)
     log.propagate = False
     log.handlers = [logging.StreamHandler()]
+    warnings.formatwarning = _format_warning
+
+
+def _format_warning(message: Any, category: type[Warning], *where: Any, **more: Any) -> str:
+    if issubclass(category, HamganWarning):
+        return f"hamgan: warning: {message}\n"
+    return _usual_format(message, category, *where, **more)

@@ -14,7 +14,8 @@ from hamgan.cli.run_cli import RunCLI
 from hamgan.core.draw import columns
 from hamgan.core.field import Field
 from hamgan.core.finite_differences import TOLERANCE, gradient_error
-from hamgan.core.first_pass import FIRST_ORDER_METHODS, checked_field, custom_functions
+from hamgan.core.first_pass import FIRST_ORDER_METHODS, checked_field, first_batch
+from hamgan.core.second_derivatives import custom_functions, operations
 from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game
 from hamgan.monitors.convergence import ConvergenceMonitor
@@ -52,7 +53,7 @@ def main(words: list[str]) -> int:
     except DivergedError as error:
         diverged = error
     _check_best(parts["checkpoint"].best, list(quality.latest))
-    _show_shapes(method.stepper.field)
+    _show_shapes(method.solver.field)
     game.load_state_dict(start)
     if not method.second_order:
         _show("∇H", f"not needed by {type(method).__name__}")
@@ -61,7 +62,7 @@ def main(words: list[str]) -> int:
     if diverged is not None:  # after ∇H, since a wrong one would be the cause
         print(f"hamgan: {diverged}", file=sys.stderr)
         return FAILED
-    _show("Time", _time(cost.seconds, trainer.max_steps, compiled))
+    _show("Time", _time(cost.seconds, trainer.estimated_stepping_batches, compiled))
     _show("Memory", f"{cost.memory.peak / 1e6:,.1f} MB of tensors, beside the weights and the data")
     print("Ready to train.")
     return FINISHED
@@ -85,9 +86,9 @@ def _show_shapes(field: Field) -> None:
     _show("Parameters", ", ".join(f"{name} {n:,}" for name, n in zip(names, sizes, strict=True)))
 
 
-def _time(seconds: float, steps: int, compiled: bool) -> str:
+def _time(seconds: float, steps: float, compiled: bool) -> str:
     text = f"{1000 * seconds:,.1f} ms a step" + (" without compiling" if compiled else "")
-    if steps < 0:
+    if not 0 <= steps < math.inf:
         return text
     total = steps * seconds
     duration = f"{total:.0f} seconds" if total < 120 else f"{total / 60:,.0f} minutes"
@@ -99,7 +100,9 @@ def _gradient_is_right(game: Game, data: GameDataModule) -> bool:
     torch.set_default_dtype(torch.float64)
     try:
         field = checked_field(game.to(torch.float64), data, second_order=True)
-        error, own = gradient_error(field), custom_functions(field)
+        error = gradient_error(field)
+        losses = field.evaluate(field.layout.read(), first_batch(field)).losses
+        own = custom_functions(operations(losses))
     except InputError as failure:
         _show("∇H", f"NOT CHECKED, as finite differences need float64. {failure}")
         return True

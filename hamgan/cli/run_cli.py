@@ -11,7 +11,7 @@ from hamgan.games.base import Game
 from hamgan.runs.builder import Parser, add_method_and_monitors, build, plain_config
 from hamgan.runs.checkpoints import Checkpoints
 from hamgan.runs.resume import check_same_run
-from hamgan.runs.trainer import TRAINER_DEFAULTS, new_trainer, quieten_lightning, skip_idle_hooks
+from hamgan.runs.trainer import TRAINER_DEFAULTS, as_list, new_trainer, quieten_lightning
 from hamgan.support.errors import InputError, check_count
 
 
@@ -66,9 +66,9 @@ class RunCLI(LightningCLI):
         self.config_init = build(self.parser, self.config)
         self.model, self.datamodule = self.config_init["model"], self.config_init["data"]
 
-    def make_trainer(self, callbacks: list[L.Callback], **overrides: Any) -> L.Trainer:
+    def make_trainer(
+        self, callbacks: list[L.Callback], fitting: bool = True, **overrides: Any
+    ) -> L.Trainer:
         options = dict(self.config_init["trainer"]) | overrides
-        own = options["callbacks"] or []
-        options["callbacks"] = [*callbacks, *(own if isinstance(own, list) else [own])]
-        skip_idle_hooks(self.model)
-        return new_trainer(options)
+        options["callbacks"] = [*callbacks, *as_list(options["callbacks"])]
+        return new_trainer(self.model, options, fitting)

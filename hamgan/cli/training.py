@@ -7,15 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import lightning as L
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from hamgan.cli import FAILED, FINISHED
 from hamgan.cli.arguments import Arguments, prepare
 from hamgan.cli.run_cli import RunCLI
 from hamgan.runs.builder import MONITORS
+from hamgan.runs.checkpoint_file import read_checkpoint
 from hamgan.runs.record import Record, headline, latest_metrics
 from hamgan.runs.signals import StopOnSignal
 from hamgan.runs.step_bar import StepBar
+from hamgan.runs.trainer import as_list
 from hamgan.runs.weights import StartFromWeights
 from hamgan.support.errors import DivergedError, InputError
 
@@ -30,15 +33,16 @@ def fit(words: list[str]) -> int:
     callbacks = [signals, parts["method"], *(parts[key] for key in MONITORS), record]
     if arguments.checkpoint is not None and arguments.ckpt_path is None:
         callbacks.insert(0, StartFromWeights(arguments.checkpoint["state_dict"]))
-    if options["enable_checkpointing"] is not False and not options["fast_dev_run"]:
+    own, bare = as_list(options["callbacks"]), options["barebones"]
+    if options["enable_checkpointing"] is not False and not (options["fast_dev_run"] or bare):
         callbacks.append(parts["checkpoint"])
-    if options["enable_progress_bar"] is not False:
+    has_bar = any(isinstance(callback, ProgressBar) for callback in own)
+    if options["enable_progress_bar"] is not False and not (has_bar or bare):
         callbacks.append(StepBar())
-    given = options["logger"]
-    others = [] if given is None or isinstance(given, bool) else given
-    loggers = [record.board, *(others if isinstance(others, list) else [others])]
-    trainer = cli.make_trainer(callbacks, logger=loggers)
-    record.board.enabled = given is not False
+    record.logger.enabled = options["logger"] is not False and not bare
+    loggers = [record.logger, *as_list(options["logger"])]
+    trainer = cli.make_trainer(callbacks, logger=options["logger"] if bare else loggers)
+    record.keep_files_of([callback for callback in own if isinstance(callback, ModelCheckpoint)])
     try:
         status, step, code = _train(cli, trainer, signals)
         metrics = record.close(trainer, status, step)
@@ -60,11 +64,17 @@ def validate(words: list[str]) -> int:
     cli = RunCLI("validate", "Measure a checkpoint, or a config's starting point.", arguments)
     if arguments.checkpoint is not None and arguments.ckpt_path is None:
         raise InputError("validate takes its checkpoint as --ckpt_path.")
-    monitors = [cli.config_init[key] for key in MONITORS]
+    options = cli.config_init["trainer"]
+    own = as_list(options["callbacks"])
+    options["callbacks"] = [each for each in own if not isinstance(each, Checkpoint | ProgressBar)]
+    options["limit_val_batches"] = options["limit_val_batches"] or None
+    callbacks = [cli.config_init[key] for key in MONITORS]
     if not cli.config_init["monitor"].every:
         cli.config_init["monitor"].every = None  # turned off for training only
     off = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
-    trainer = cli.make_trainer(monitors, **off, devices=1, num_nodes=1, strategy="auto")
+    trainer = cli.make_trainer(
+        callbacks, fitting=False, **off, devices=1, num_nodes=1, strategy="auto"
+    )
     warnings.filterwarnings("ignore", "Be aware that when using `ckpt_path`")  # it saves nothing
     trainer.validate(
         cli.model, cli.datamodule, arguments.ckpt_path, verbose=False, weights_only=True
@@ -88,7 +98,15 @@ def _record(cli: RunCLI, arguments: Arguments) -> Record:
     # user has named another place.
     folder, root = path.absolute().parent.parent, options["default_root_dir"]
     stored_root = (arguments.stored or {}).get("trainer", {}).get("default_root_dir")
-    is_latest = path.name == "last.ckpt" and (folder / "config.yaml").exists()
+    last = folder / "checkpoints" / "last.ckpt"
+    is_latest = (folder / "config.yaml").exists() and (
+        path.name == "last.ckpt"
+        or (
+            path.name != "best.ckpt"
+            and last.exists()
+            and read_checkpoint(last)["global_step"] < step
+        )
+    )
     stays = root == stored_root or folder.is_relative_to(Path(root or ".").absolute())
     return Record(cli.plain_config, arguments.name, folder if is_latest and stays else None, step)
 

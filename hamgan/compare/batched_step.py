@@ -14,11 +14,11 @@ from torch.fx import GraphModule
 
 from hamgan.compiling.simplify import simplify, write_out_products
 from hamgan.compiling.tracing import compile_graph, graph_key, trace, trace_flat
-from hamgan.core.draw import Batch, Draw
-from hamgan.core.field import Field
-from hamgan.data.sampling import Indices
-from hamgan.methods.compiled import explain
-from hamgan.methods.rule import Rule, State
+from hamgan.core.draw import Batch, Draw, Indices
+from hamgan.core.field import Field, State
+from hamgan.methods.rule import Rule
+from hamgan.support.errors import NotTraceable
+from hamgan.support.private import while_loop
 
 log = logging.getLogger("hamgan")
 
@@ -70,12 +70,10 @@ class BatchedStep:
         """What changes in one step."""
         x, data, state = given["x"], self._field.data, named(given, "state")
         tensors, indices = list(named(given, "data").values()), given["indices"]
-        field = holding(self._field, named(given, "buffer"), tensors)
+        field = reading(self._field, named(given, "buffer"), tensors, traced=True)
         joined = Batch([tensor[indices] for tensor in tensors], len(indices), 0)
         draw = Draw(joined, data.batch_size, data.pairs).traced(joined, given.get("weights"))
-        lr = given["lr"]
-        if lr.ndim:  # one for each player
-            lr = torch.cat([lr[k].expand(n) for k, n in enumerate(field.layout.player_sizes)])
+        lr = for_each_entry(given["lr"], field)
         d, new = self._rule.direction(field, x, state, draw, lr)
         self.cost = field.cost
         changed = {f"state/{key}": new[key] for key in new if new[key] is not state[key]}
@@ -105,9 +103,6 @@ class BatchedStep:
             self._mapped = simplify(trace_flat(torch.vmap(self._graph), examples))
 
     def _compile(self, held: dict[str, Tensor], drawn: dict[str, Tensor]) -> None:
-        # torch.while_loop would call dynamo, which has nothing to add to a flat graph.
-        from torch._higher_order_ops.while_loop import while_loop_op
-
         def body(k: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
             carried, others = rest[: len(self._changed)], rest[len(self._changed) + 1 :]
             results = self._step(torch.vmap(self._graph), carried, others, k)
@@ -117,7 +112,7 @@ class BatchedStep:
             count = len(self._changed)
             carried: Any = (start, *tensors[:count])
             others: Any = (stop, *tensors[count:])
-            return while_loop_op(lambda k, *rest: k < rest[count], body, carried, others)[1:]
+            return while_loop(lambda k, *rest: k < rest[count], body, carried, others)[1:]
 
         write_out_products(self._graph)
         examples = [torch.tensor(0), torch.tensor(1), *self._arguments(held, drawn)]
@@ -167,25 +162,31 @@ def compiled(key: str, make_graph: Callable[[], GraphModule], examples: Sequence
             _compiled[key] = compile_graph(
                 make_graph(), examples, unsafe_marked_cacheable_functions=cacheable
             )
-        except Exception as error:  # inductor's failures share no narrower class
+        except NotTraceable as error:
             _compiled[key] = None
-            if (reason := explain(error)) not in _failures:
+            if (reason := str(error)) not in _failures:
                 _failures.add(reason)
                 log.warning(f"Running batched but not compiled: {reason}.")
     return _compiled[key]
 
 
-def holding(field: Field, buffers: dict[str, Tensor], tensors: Sequence[Tensor]) -> Field:
+def reading(
+    field: Field, buffers: dict[str, Tensor], tensors: Sequence[Tensor], traced: bool = False
+) -> Field:
     """A copy of `field` whose full passes read these tensors."""
-    other, data = field.fresh(buffers), field.data
 
-    def chunks(subset: Indices | None = None) -> Iterable[Batch]:
+    def chunks(_: Field, subset: Indices | None) -> Iterable[Batch]:
         if subset is not None:
             return field.chunks(subset)
-        return Batch(list(tensors), data.size, 0).split(data.chunk_size)
+        return Batch(list(tensors), field.data.size, 0).split(field.data.chunk_size)
 
-    other.chunks = chunks  # type: ignore[method-assign]
-    return other
+    return field.fresh(buffers, chunks, traced)
+
+
+def for_each_entry(lr: Tensor, field: Field) -> Tensor:
+    """From one step size, or one for each player, to what x can be multiplied by."""
+    sizes = field.layout.player_sizes
+    return torch.cat([lr[k].expand(size) for k, size in enumerate(sizes)]) if lr.ndim else lr
 
 
 def named(tensors: dict[str, Tensor], kind: str) -> State:

@@ -17,10 +17,9 @@ from hamgan.compare.results import (
     write_table,
 )
 from hamgan.compare.runner import Job, Runner
-from hamgan.compare.seed_run import Builder, Parts
+from hamgan.compare.seed_run import Builder, SeedRun
 from hamgan.compare.store import STORE
-from hamgan.core.first_pass import checked_field
-from hamgan.methods.step_size import settle
+from hamgan.methods.solver import Solver
 from hamgan.metrics import higher_is_better
 from hamgan.monitors.measures import Measures
 from hamgan.support.errors import InputError
@@ -116,28 +115,24 @@ class Comparison:
         title = f"{experiment.name}: {label}"
         try:
             builder = Builder(experiment.methods[label][index])
-            parts = builder.build(0)
-            logged = _logged_keys(parts)
+            run = builder.build(0)
+            logged = _logged_keys(run)
             metrics = self.metrics.setdefault(experiment.name, experiment.metrics or _usual(logged))
             for metric in metrics:
                 if metric not in logged:
                     raise InputError(f"It does not log {metric}. Choose from {', '.join(logged)}.")
         except InputError as error:
             raise InputError(f"{title}: {error}") from error
-        return Job(title, builder, builder.key(parts.data.fingerprint()), experiment.tuning_seeds)
+        return Job(title, builder, builder.key(run.data.fingerprint()), experiment.tuning_seeds)
 
 
-def _logged_keys(parts: Parts) -> list[str]:
-    """Tries the parts out, as a trainer would before its first step."""
-    game, data, method = parts.game, parts.data, parts.method
-    method.prepare(data)
-    field = checked_field(game, data, method.second_order)
-    settle(method, field)
-    method.events()
-    if parts.monitors[0].every == 0:
+def _logged_keys(run: SeedRun) -> list[str]:
+    """Tries the run out, as a trainer would before its first step."""
+    game, field = run.game, Solver(run.method, run.game, run.data).field
+    if run.monitors[0].every == 0:
         raise InputError("A comparison needs its monitor. Leave out `every: 0`.")
     keys = list(Measures(field).at(field.layout.read(), 0, 0))
-    for monitor in parts.monitors[1:]:
+    for monitor in run.monitors[1:]:
         if monitor.every and monitor.suits(game):
             keys += monitor.preview(field)
     return keys

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from hamgan.compare.batched_seed import BatchedSeed
-from hamgan.compare.batched_step import BatchedStep, named
+from hamgan.compare.batched_step import BatchedStep, for_each_entry, named
 from hamgan.compare.full_passes import CompiledPasses
 from hamgan.compare.plan import Budget, Outcome
-from hamgan.compare.seed_run import Parts
-from hamgan.compiling.tracing import NotTraceable
+from hamgan.compare.seed_run import SeedRun
+from hamgan.compiling.tracing import beyond_tracing
 from hamgan.data.sampling import BLOCK
 from hamgan.methods.rule import Event
+from hamgan.support.errors import NotTraceable
 
 
 class Ensemble:
@@ -26,9 +27,11 @@ class Ensemble:
     its own seed alone. Raises NotTraceable for seeds that cannot run together.
     """
 
-    def __init__(self, seeds: Iterable[Parts], budget: Budget, compile: bool | None = None) -> None:
+    def __init__(
+        self, seeds: Iterable[SeedRun], budget: Budget, compile: bool | None = None
+    ) -> None:
         self.budget = budget
-        self.members = [BatchedSeed(parts) for parts in seeds]
+        self.members = [BatchedSeed(run) for run in seeds]
         first = self.members[0]
         starts = [member.start() for member in self.members]
         if len({tuple((k, v.shape) for k, v in start.items()) for start in starts}) > 1:
@@ -45,7 +48,7 @@ class Ensemble:
         self.batched.speed_up(self.held, self.drawn, steps, compile)
         if self.batched.is_compiled:
             for member in self.members:
-                self._passes.serve(member.field, member.tensors)
+                member.field = self._passes.field_for(member.field, member.tensors)
 
     def run(self, progress: Callable[[float], None] = lambda share: None) -> list[Outcome]:
         self._began, self._measuring = time.process_time(), 0.0
@@ -69,8 +72,8 @@ class Ensemble:
                 self.batched.run(self.held, self.drawn, self.step - first, until - first)
                 self.step = until
                 if until == first + end:
-                    for seat, event in events:
-                        self._follow(seat, event)
+                    for index, event in events:
+                        self._follow(index, event)
                 if until == stop or self.budget.unit == "gradients":  # events have a cost too
                     self._measure_those_due()
                     stop = self._next_measurement()
@@ -94,29 +97,29 @@ class Ensemble:
         """For each step of the block that has events: how many steps in it ends, and the events."""
         steps = np.arange(self.step, self.step + BLOCK)
         found: dict[int, list[tuple[int, Event]]] = {BLOCK: []}
-        for seat, member in self._running.items():
+        for index, member in self._running.items():
             for event in member.rule.events:
-                due = np.broadcast_to(event.when(steps, self._coins[seat]), BLOCK)
+                due = np.broadcast_to(event.when(steps, self._coins[index]), BLOCK)
                 for k in np.flatnonzero(due).tolist():
-                    found.setdefault(k + 1, []).append((seat, event))
+                    found.setdefault(k + 1, []).append((index, event))
         return ((end, found[end]) for end in sorted(found))
 
-    def _follow(self, seat: int, event: Event) -> None:
-        if (member := self._running.get(seat)) is None:
+    def _follow(self, index: int, event: Event) -> None:
+        if (member := self._running.get(index)) is None:
             return
-        x, state = self._point(seat)
+        x, state = self._point(index)
         if not math.isfinite(x.sum()):  # a restart could hide it
-            self._end(seat, "diverged")
+            self._end(index, "diverged")
             return
-        new_x, new = member.rule.follow(event, member.field, self.held["before"][seat], x, state)
+        new_x, new = member.rule.follow(event, member.field, self.held["before"][index], x, state)
         # Copies first: a new value may be a view of an entry that is about to be overwritten.
         changes = [(state[key], new[key].clone()) for key in new if new[key] is not state[key]]
         for place, value in changes + ([] if new_x is x else [(x, new_x.clone())]):
             place.copy_(value)
 
-    def _point(self, seat: int) -> tuple[Tensor, dict[str, Tensor]]:
-        state = {key: value[seat] for key, value in named(self.held, "state").items()}
-        return self.held["x"][seat], state
+    def _point(self, index: int) -> tuple[Tensor, dict[str, Tensor]]:
+        state = {key: value[index] for key, value in named(self.held, "state").items()}
+        return self.held["x"][index], state
 
     def _cost(self, member: BatchedSeed) -> int:
         return self.step * self.batched.cost + member.field.cost if self.step else 0
@@ -128,17 +131,17 @@ class Ensemble:
         if self.step == 0:  # the first step also pays for the first snapshot
             return 1
         each = 1 if self.budget.unit == "steps" else max(self.batched.cost, 1)
-        left = [(self._marks[seat] - self._spent(m)) / each for seat, m in self._running.items()]
+        left = [(self._marks[index] - self._spent(m)) / each for index, m in self._running.items()]
         return self.step + max(1, math.ceil(min(left, default=1)))
 
     def _measure_those_due(self) -> None:
-        for seat, member in list(self._running.items()):
+        for index, member in list(self._running.items()):
             spent = self._spent(member)
-            if spent < self._marks[seat]:
+            if spent < self._marks[index]:
                 continue
             began = time.process_time()
-            self._marks[seat] = self.budget.next_mark(spent)
-            x, state = self._point(seat)
+            self._marks[index] = self.budget.next_mark(spent)
+            x, state = self._point(index)
             values = member.measures.at(member.rule.output(x, state), self.step, self._cost(member))
             values |= member.rule.method.choice.bounds(self.step)
             losses = sum(value for key, value in values.items() if key.startswith("loss/"))
@@ -147,10 +150,10 @@ class Ensemble:
             if not diverged or not self.step:
                 member.outcome.rows.append(self._when() | values)
             if diverged or spent >= self.budget.amount:
-                self._end(seat, "diverged" if diverged else "finished")
+                self._end(index, "diverged" if diverged else "finished")
 
-    def _end(self, seat: int, status: Any) -> None:
-        outcome = self._running.pop(seat).outcome
+    def _end(self, index: int, status: Any) -> None:
+        outcome = self._running.pop(index).outcome
         outcome.status = status
         if status == "diverged":
             outcome.rows.append(self._when() | {"step": max(self.step, 1)})
@@ -162,11 +165,13 @@ class Ensemble:
     def _check_first_step(self) -> None:
         """A trace holds the first seed's constants: all seeds must agree with their own games."""
         held = dict(self.held)
-        self.batched.run(held, self.drawn, 0, 1)
-        for seat, member in enumerate(self.members):
-            x, state = self._point(seat)
-            wanted = member.first_step(x, state, self.drawn["lr"][0, seat])
-            tolerance = torch.finfo(x.dtype).eps ** 0.5 * (wanted - x).norm()
+        with beyond_tracing():  # vmap has no rule for some operations
+            self.batched.run(held, self.drawn, 0, 1)
+        for index, member in enumerate(self.members):
+            x, state = self._point(index)
+            lr = for_each_entry(self.drawn["lr"][0, index], member.field)
+            wanted = lr * member.first_direction(x, state, lr)
+            tolerance = torch.finfo(x.dtype).eps ** 0.5 * wanted.norm()
             rounding = 8 * torch.finfo(x.dtype).eps * x.norm()
-            if (held["x"][seat] - wanted).norm() > tolerance + rounding:
+            if (x - held["x"][index] - wanted).norm() > tolerance + rounding:
                 raise NotTraceable("its seeds differ in more than parameters, buffers and data")

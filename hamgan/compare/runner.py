@@ -18,9 +18,7 @@ from hamgan.compare.ensemble import Ensemble
 from hamgan.compare.plan import Outcome
 from hamgan.compare.seed_run import Builder
 from hamgan.compare.through_trainer import run_through_trainer
-from hamgan.compiling.tracing import NotTraceable
-from hamgan.methods.compiled import explain
-from hamgan.support.errors import InputError
+from hamgan.support.errors import NotTraceable
 
 log = logging.getLogger("hamgan")
 
@@ -88,10 +86,8 @@ class Runner:
             filled = group + group[-1:] * (size - len(group))
             try:
                 ensemble = Ensemble(map(job.builder.build, filled), budget, self.compile)
-            except InputError:
-                raise
-            except (NotTraceable, RuntimeError, AttributeError) as error:
-                if (reason := explain(error)) not in self._reasons:
+            except NotTraceable as error:
+                if (reason := str(error)) not in self._reasons:
                     self._reasons.add(reason)
                     log.info(f"{job.title} runs one seed at a time, since {reason}.")
                 return seeds[start:]

@@ -13,8 +13,8 @@ import lightning as L
 import hamgan
 from hamgan.compare.plan import Setting
 from hamgan.data.module import GameDataModule
-from hamgan.games.base import Game
-from hamgan.games.trainer_support import adapt, check_precision
+from hamgan.games.base import Game, adapt
+from hamgan.games.trainer_support import check_precision
 from hamgan.methods.base import Method
 from hamgan.monitors.base import Monitor
 from hamgan.runs.builder import MONITORS, build, parts_parser, plain_config
@@ -22,7 +22,7 @@ from hamgan.support.formats import RESULTS_FORMAT
 
 
 @dataclass
-class Parts:
+class SeedRun:
     game: Game
     data: GameDataModule
     method: Method
@@ -39,7 +39,7 @@ class Builder:
     def __reduce__(self) -> Any:
         return Builder, (self.setting,)
 
-    def build(self, seed: int) -> Parts:
+    def build(self, seed: int) -> SeedRun:
         L.seed_everything(seed, workers=True, verbose=False)
         built = build(_parser(), self.parsed)
         options = {key: value for key, value in dict(built["trainer"]).items() if value is not None}
@@ -47,7 +47,7 @@ class Builder:
         adapt(built["model"], built["data"], precision)
         built["diagnostics"].verdict = False  # a comparison has no closing lines for a run
         monitors = [built[key] for key in MONITORS]
-        return Parts(built["model"], built["data"], built["method"], monitors, options)
+        return SeedRun(built["model"], built["data"], built["method"], monitors, options)
 
     def key(self, data_fingerprint: str) -> str:
         """Differs whenever the results could: with the config, the data, or a user's own code."""

@@ -7,11 +7,11 @@ from typing import Any
 import lightning as L
 
 from hamgan.compare.plan import Budget, Outcome
-from hamgan.compare.seed_run import Builder, Parts
+from hamgan.compare.seed_run import Builder, SeedRun
 from hamgan.monitors.convergence import ConvergenceMonitor
 from hamgan.runs.checkpoints import Checkpoints
 from hamgan.runs.record import Record
-from hamgan.runs.trainer import new_trainer, quieten_lightning, skip_idle_hooks
+from hamgan.runs.trainer import new_trainer, quieten_lightning
 from hamgan.support.errors import DivergedError
 
 _SLOW_POINTS = 10  # for the other monitors, such as sample quality
@@ -19,21 +19,20 @@ _SLOW_POINTS = 10  # for the other monitors, such as sample quality
 
 def run_through_trainer(builder: Builder, seed: int, folder: Path) -> Outcome:
     quieten_lightning()
-    parts, budget = builder.build(seed), builder.setting.budget
+    run, budget = builder.build(seed), builder.setting.budget
     steps = int(budget.amount) if budget.unit == "steps" else -1
     config: dict[str, Any] = builder.config | {"seed_everything": seed}
     config["trainer"] = config["trainer"] | {"max_steps": steps}
-    record, spending = Record(config, "run", folder), _Spending(budget, parts)
-    own = parts.trainer_options.pop("callbacks", [])
-    callbacks = [parts.method, *own, *parts.monitors, spending, record, Checkpoints(every=2**62)]
+    record, spending = Record(config, "run", folder), _Spending(budget, run)
+    own = run.trainer_options.pop("callbacks", [])
+    callbacks = [run.method, *own, *run.monitors, spending, record, Checkpoints(every=2**62)]
     options = {"max_steps": steps, "max_epochs": -1, "enable_progress_bar": False}
     trainer = new_trainer(
-        parts.trainer_options | options | {"callbacks": callbacks, "logger": record.board}
+        run.game, run.trainer_options | options | {"callbacks": callbacks, "logger": record.logger}
     )
-    skip_idle_hooks(parts.game)
     outcome = spending.outcome
     try:
-        trainer.fit(parts.game, datamodule=parts.data)
+        trainer.fit(run.game, datamodule=run.data)
         outcome.status = "finished"
     except DivergedError as error:
         outcome.status = "diverged"
@@ -49,9 +48,9 @@ def run_through_trainer(builder: Builder, seed: int, folder: Path) -> Outcome:
 class _Spending(L.Callback):
     """Has the monitors measure at each mark of the budget, and stops the run at the last."""
 
-    def __init__(self, budget: Budget, parts: Parts) -> None:
+    def __init__(self, budget: Budget, run: SeedRun) -> None:
         self.budget = budget
-        self.parts = parts
+        self.run = run
         self.outcome = Outcome()
         self.seconds = 0.0
         self._mark = budget.next_mark(0)
@@ -60,20 +59,20 @@ class _Spending(L.Callback):
         self._add_row(0)
 
     def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
-        step, budget, stepper = trainer.global_step, self.budget, self.parts.method.stepper
-        assert stepper is not None
-        clock = time.process_time() - sum(monitor.seconds for monitor in self.parts.monitors)
+        step, budget, solver = trainer.global_step, self.budget, self.run.method.solver
+        assert solver is not None
+        clock = time.process_time() - sum(monitor.seconds for monitor in self.run.monitors)
         if step == 1:  # the first step may have compiled
             self._clock_at_start = clock
         self.seconds = clock - self._clock_at_start
-        spent = {"steps": step, "gradients": stepper.cost, "seconds": self.seconds}[budget.unit]
+        spent = {"steps": step, "gradients": solver.cost, "seconds": self.seconds}[budget.unit]
         if spent < self._mark:
             return
         self._mark = budget.next_mark(spent)
         final = spent >= budget.amount
         trainer.should_stop |= final
         slow_are_due = len(self.outcome.rows) % max(1, budget.points // _SLOW_POINTS) == 0
-        for monitor in self.parts.monitors:
+        for monitor in self.run.monitors:
             due = final or slow_are_due or isinstance(monitor, ConvergenceMonitor)
             if monitor.interval and due:
                 monitor.log_now(final)
@@ -85,6 +84,6 @@ class _Spending(L.Callback):
 
     def _add_row(self, step: int) -> None:
         row = {"step": step, "seconds": self.seconds}
-        for monitor in self.parts.monitors:
+        for monitor in self.run.monitors:
             row |= monitor.latest if monitor.latest_step == step else {}
         self.outcome.rows.append(row)

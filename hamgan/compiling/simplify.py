@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch.fx import GraphModule, Node
 
+from hamgan.support.private import unsafe_view
+
 aten = torch.ops.aten
 
 _SAME = (aten.detach.default, aten.alias.default)
-_SAME_IF_SHAPED_ALIKE = (aten.view.default, aten._unsafe_view.default, aten.expand.default)
+_SAME_IF_SHAPED_ALIKE = (aten.view.default, unsafe_view, aten.expand.default)
 _SAME_IF_BY_ONE = (aten.div.Scalar, aten.div.Tensor, aten.mul.Scalar, aten.mul.Tensor)
 
 
@@ -45,7 +47,8 @@ def _input_that_equals(node: Node) -> Node | None:
     if node.target is aten.neg.default and source.target is aten.neg.default:
         return source.args[0]
     by_one = node.target in _SAME_IF_BY_ONE and node.args[1] == 1
-    if by_one or node.target in _SAME_IF_SHAPED_ALIKE:
+    is_copy = node.target is aten.clone.default and not node.kwargs
+    if by_one or is_copy or node.target in _SAME_IF_SHAPED_ALIKE:
         before, after = (
             each.meta.get("val") if isinstance(each, Node) else None for each in (source, node)
         )
@@ -53,6 +56,7 @@ def _input_that_equals(node: Node) -> Node | None:
             before is not None
             and after is not None
             and (before.shape, before.dtype) == (after.shape, after.dtype)
+            and not (is_copy and before.stride() != after.stride())
         ):
             return source
     return None

@@ -8,38 +8,29 @@ import os
 import shutil
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from operator import attrgetter
 from typing import Any
 
-import lightning as L
 import torch
 from torch import Tensor
 from torch.fx import GraphModule, map_arg
 
 from hamgan.compiling.simplify import simplify
+from hamgan.core.first_pass import describe_failure
+from hamgan.support import private
+from hamgan.support.errors import NotTraceable, is_out_of_memory
 
 MOST_CHUNKS = 8  # that a full pass may be unrolled over, in one graph
 
 
-class NotTraceable(Exception):
-    """The function would not be the same function once traced."""
-
-
 def trace(
-    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], game: L.LightningModule
+    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], game: torch.nn.Module
 ) -> GraphModule:
     """The graph of a function of a game; NotTraceable where it would not be the same function."""
-    from torch._subclasses.fake_tensor import DataDependentOutputException
-    from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
-
-    trainer, game._trainer = game._trainer, _NoTrainer()  # type: ignore[assignment]
-    try:
+    with private.trainer_replaced(game, _NoTrainer()):
         graph = trace_flat(function, examples)
-    except (DataDependentOutputException, GuardOnDataDependentSymNode) as error:
-        raise NotTraceable("Python code in it reads a tensor's value") from error
-    finally:
-        game._trainer = trainer
     for node in graph.graph.nodes:
         if torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()):
             raise NotTraceable(f"it draws random numbers ({node.target})")
@@ -52,9 +43,25 @@ def trace_flat(
     from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
 
     # Fake tensors have no values, so that code which reads one fails and is not frozen.
-    return make_fx(
+    tracer = make_fx(
         lambda *inputs: tuple(function(*inputs)), tracing_mode="fake", _allow_non_fake_inputs=True
-    )(*examples)
+    )
+    with beyond_tracing():
+        return tracer(*examples)
+
+
+@contextmanager
+def beyond_tracing() -> Iterator[None]:
+    """For code that has run eagerly: what torch then refuses is a limit of tracing, and no bug."""
+    limits = (RuntimeError, *private.compiler_errors())
+    try:
+        yield
+    except private.value_read_errors() as error:
+        raise NotTraceable("Python code in it reads a tensor's value") from error
+    except limits as error:
+        if is_out_of_memory(error):
+            raise
+        raise NotTraceable(describe_failure(error)) from error
 
 
 def graph_key(graph: GraphModule, examples: Sequence[Tensor], *more: object) -> str:
@@ -76,11 +83,9 @@ def compile_graph(graph: GraphModule, examples: Sequence[Tensor], **options: Any
     on_cpu = examples[0].device.type == "cpu"
     if on_cpu and not has_compiler():
         raise NotTraceable("there is no C++ compiler. Install g++, or name one in CXX")
-    from torch import _inductor  # slow to import
-
-    with torch.no_grad(), warnings.catch_warnings():
+    with beyond_tracing(), torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # torch's deprecations of its own internals
-        return _inductor.compile(graph, list(examples), {"cpp_wrapper": on_cpu} | options)
+        return private.compile_flat_graph(graph, [*examples], {"cpp_wrapper": on_cpu} | options)
 
 
 def has_compiler() -> bool:

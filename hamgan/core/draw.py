@@ -3,8 +3,23 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+from hamgan.support.errors import NotTraceable
+
+Indices = NDArray[np.int64]
+
+
+class Share(NamedTuple):
+    """One process's part in whole batches, and the seed that a single process would have."""
+
+    seed: int
+    rank: int
+    count: int  # type: ignore[assignment]
+    batch_size: int
 
 
 class Batch(NamedTuple):
@@ -13,25 +28,27 @@ class Batch(NamedTuple):
     data: Any
     size: int
     seed: int
+    share: Share | None = None
+    #: Its weight in a full pass, in components, where that is not its size.
+    counts_for: float | None = None
 
     def rows(self, start: int, stop: int) -> "Batch":
         if (start, stop) == (0, self.size):
             return self
-        data = map_columns(lambda column: column[start:stop], self.data)
-        return Batch(data, stop - start, (self.seed * 1_000_003 + start + 1) % 2**32)
+        data, share = map_columns(lambda column: column[start:stop], self.data), None
+        if (whole := self.share) and not (start % whole.batch_size or stop % whole.batch_size):
+            share = Share(_seed_at(whole.seed, start * whole.count), *whole[1:])
+        return Batch(data, stop - start, _seed_at(self.seed, start), share)
+
+    def copied_data(self) -> Any:
+        """For a pass, which may change its input in place."""
+        return map_columns(lambda c: c.clone() if isinstance(c, Tensor) else c, self.data)
 
     def split(self, size: int) -> list["Batch"]:
         return [self.rows(k, min(k + size, self.size)) for k in range(0, self.size, size)]
 
-    def to(self, device: torch.device, dtype: torch.dtype) -> "Batch":
-        def move(column: Any) -> Any:
-            if not isinstance(column, Tensor):
-                return column
-            wanted = dtype if column.is_floating_point() else column.dtype
-            in_place = column.dtype == wanted and column.device == device  # quicker to ask first
-            return column if in_place else column.to(device, wanted)
-
-        return Batch(map_columns(move, self.data), self.size, self.seed)
+    def to(self, device: torch.device, dtype: torch.dtype | None) -> "Batch":
+        return Batch(map_columns(lambda c: moved(c, device, dtype), self.data), *self[1:])
 
 
 class Draw:
@@ -94,10 +111,32 @@ class Draw:
         del other.step, other.coins
         return other
 
-    def moved(self, device: torch.device, dtype: torch.dtype) -> "Draw":
-        weights = None if self.weights is None else self.weights.to(device, dtype)
+    def __getattr__(self, name: str) -> Any:
+        if name in ("step", "coins"):
+            raise NotTraceable(f"it reads the draw's {name}")
+        raise AttributeError(f"A Draw has no attribute {name!r}.")
+
+    def to(self, device: torch.device, non_blocking: bool = True) -> "Draw":
+        """For Lightning's transfer. Floating-point values keep their type."""
+        return self if device.type == "cpu" else self.moved(device, None)
+
+    def moved(self, device: torch.device, dtype: torch.dtype | None) -> "Draw":
+        weights = None if self.weights is None else moved(self.weights, device, dtype)
         joined = self.joined.to(device, dtype)
         return Draw(joined, self.batch_size, self.pairs, weights, self.step, self.coins)
+
+
+def moved(column: Any, device: torch.device, dtype: torch.dtype | None) -> Any:
+    """With floating-point values as `dtype`. A copy to an accelerator is not waited for."""
+    if not isinstance(column, Tensor):
+        return column
+    if dtype and column.dtype != dtype and column.is_floating_point():  # quicker to ask first
+        column = column.to(dtype)
+    return column if column.device == device else column.to(device, non_blocking=column.is_cpu)
+
+
+def _seed_at(seed: int, start: int) -> int:
+    return (seed * 1_000_003 + start + 1) % 2**32
 
 
 def map_columns(function: Callable[[Any], Any], data: Any) -> Any:

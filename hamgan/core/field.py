@@ -2,34 +2,26 @@
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from contextlib import AbstractContextManager, ExitStack
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from hamgan.core.draw import Batch
+from hamgan.core.chunking import Chunks
+from hamgan.core.draw import Batch, Indices
+from hamgan.core.gradients import Gradients, filled, gradient, player_gradients, pull_back
 from hamgan.core.layout import Layout
-from hamgan.core.second_derivatives import Mend
-from hamgan.data.module import GameDataModule
-from hamgan.data.sampling import Indices
-from hamgan.support.randomness import seed_torch
-
-if TYPE_CHECKING:
-    from hamgan.games.base import Game
+from hamgan.core.passes import CURRENT_PASS, Pass
+from hamgan.core.projection import Projection
+from hamgan.core.second_derivatives import Workaround
+from hamgan.support.errors import NotTraceable
+from hamgan.support.randomness import BorrowedGenerators, python_or_numpy_has_drawn
 
 T = TypeVar("T")
+State = dict[str, Tensor]
 #: v ↦ Jᵀv
 Pullback = Callable[[Tensor], Tensor]
-
-
-class Pass(NamedTuple):
-    """One evaluation of the losses, on one process."""
-
-    losses: Sequence[Tensor]
-    leaves: Sequence[Tensor]
-    buffers: dict[str, Tensor]
 
 
 class Field:
@@ -38,56 +30,84 @@ class Field:
     Every pass of a step starts from the same buffers, and a batch always gets the same noise, so
     that passes at two points differ by the point alone.
 
+    Args:
+        game: A `hamgan.Game`.
+        data: A `hamgan.GameDataModule`.
+
     Attributes:
         cost: Component gradients evaluated since `begin`.
-        losses: The losses of the first batch evaluated since `begin`.
+        losses: The losses of the first pass since `begin`.
         advanced: The buffers as that pass left them.
+        loss_state: The game's `loss_state` likewise, if that pass read it.
+        reached: The places of the parameters that have had a gradient since `begin`.
     """
 
-    def __init__(self, game: "Game", data: GameDataModule) -> None:
+    def __init__(self, game: Any, data: Any) -> None:
         self.game = game
         self.data = data
         self.layout = Layout(game, game.players())
-        self.mends: list[Mend] = []
+        self.projection = Projection(game, self.layout)
+        self.workarounds: list[Workaround] = []
+        self.generators = BorrowedGenerators(self.layout.device)
+        self.traced = False
+        self._chunks: Callable[[Field, Indices | None], Iterable[Batch]] = Chunks()
         self.begin()
 
-    def begin(self, live: Tensor | None = None, buffers: dict[str, Tensor] | None = None) -> None:
-        """Start a step. `live` is an x that equals the game's parameters: a cheaper case."""
+    def begin(
+        self,
+        live: Tensor | None = None,
+        buffers: dict[str, Tensor] | None = None,
+        training: bool = False,
+    ) -> None:
+        """Start a step. `live` is an x that equals the game's parameters: a cheaper case.
+
+        In `training`, the next pass is the step's own, and the caller gives `generators` back.
+        """
         self.live = live
         self.buffers = self.layout.buffers() if buffers is None else buffers
+        self.training = training
         self.cost = 0
         self.losses: Sequence[Tensor] = ()
         self.advanced: dict[str, Tensor] = {}
+        self.loss_state: dict[str, Any] | None = None
+        self.reached: set[int] = set()
 
-    def fresh(self, buffers: dict[str, Tensor]) -> "Field":
-        """A copy at the start of a step, whose passes leave this one's records alone."""
+    def fresh(self, buffers: dict[str, Tensor], chunks: Any = None, traced: bool = False) -> Self:
+        """A copy at the start of a step, whose passes leave this one's records alone.
+
+        `chunks(field, subset)` gives the batches of its full passes, in place of the data's.
+        """
         other = copy.copy(self)
         other.begin(buffers=buffers)
+        other._chunks, other.traced = chunks or self._chunks, traced
         return other
 
     def xi(self, x: Tensor, batch: Batch, player: int | None = None) -> Tensor:
         """ξ on a batch: each player's gradient of its own loss. With `player`, 0 for the others."""
         self.cost += batch.size * self.data.processes.count
-        parts = self._micro_batches(batch)
-        return self._mean(lambda part: self._xi(x, part, True, player), parts, batch.size)
+        return self._mean(lambda part: self._xi(x, part, player), batch)
 
-    def linearize(self, x: Tensor, batch: Batch) -> tuple[Tensor, Pullback]:
-        """ξ on a batch, and the function v ↦ Jᵀv for the same batch, to be called once."""
-        parts = self._micro_batches(batch)
-        if len(parts) > 1:  # keeping every part's graph would save no memory, so pass twice
+    def linearize(
+        self, x: Tensor, batch: Batch, one_sided: bool = False
+    ) -> tuple[Tensor, Pullback]:
+        """ξ on a batch, and the function v ↦ Jᵀv for the same batch, to be called once.
+
+        `one_sided` keeps only the block of J that is the others' ξ by the last player's x.
+        """
+        if batch.size > (self.data.micro_batch_size or batch.size):
+            # Keeping every part's graph would save no memory, so pass twice.
             return self.xi(x, batch), lambda v: self._mean(
-                lambda part: self._linearize(x, part)[1](v), parts, batch.size
+                lambda part: self._linearize(x, part, one_sided)[1](v), batch
             )
         processes = self.data.processes
         self.cost += batch.size * processes.count
-        xi, pullback = self._linearize(x, batch, record=True)
+        xi, pullback = self._linearize(x, batch, one_sided)
         return processes.mean(xi), lambda v: processes.mean(pullback(v))
 
     def products(self, x: Tensor, batch: Batch, v: Tensor) -> Tensor:
         """Jᵀv and Jv on a batch, stacked. It is a pass of its own, and costs as much as ξ."""
         self.cost += batch.size * self.data.processes.count
-        parts = self._micro_batches(batch)
-        return self._mean(lambda part: self._products(x, part, v), parts, batch.size)
+        return self._mean(lambda part: self._products(x, part, v), batch)
 
     def full_products(self, x: Tensor, v: Tensor) -> Tensor:
         """Jᵀv and Jv over the whole data set, stacked."""
@@ -101,13 +121,13 @@ class Field:
 
     def full_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """ξ and ∇H = Jᵀξ over the whole data set, with one chunk in memory."""
-        if self.data.size <= self.data.chunk_size and self.data.processes.count == 1:
+        small = self.data.size <= self.data.chunk_size and self.data.processes.count == 1
+        if small and len(chunks := list(self.chunks())) == 1:
             self.cost += 2 * self.data.size
-            (everything,) = self.chunks()
-            xi, pullback = self._linearize(x, everything)
-            return xi, pullback(xi)
-        xi = self.full_xi(x)
-        return xi, self.full_pullback(x, xi)
+            xi, pullback = self._linearize(x, chunks[0])
+        else:
+            xi, pullback = self.full_xi(x), lambda v: self.full_pullback(x, v)
+        return xi, self.projection.hamiltonian_gradient(x, xi, pullback)
 
     def full_pullback(self, x: Tensor, v: Tensor) -> Tensor:
         """Jᵀv over the whole data set."""
@@ -122,88 +142,106 @@ class Field:
             done = self.evaluate(x, chunk)
             return self.layout.join([*self.gradients(done), *done.losses]).detach()
 
-        size = self.data.size if subset is None else len(subset)
-        total = x.new_zeros(len(x) + players) + _weighted_sum(both, self.chunks(subset), size)
-        total = self.data.processes.sum(total)
+        total = self._full_mean(both, x.new_zeros(len(x) + players), subset)
         return total[:-players], total[-players:]
 
     def at(self, x: Tensor, function: Callable[[], T]) -> T:
         """Call `function` while the game's parameters are x. Its buffers are left as they were."""
-        buffers = {name: buffer.clone() for name, buffer in self.buffers.items()}
-        return self.layout.call(function, self.layout.split(x), buffers)
+        with self.layout.using(self.layout.split(x), self._buffer_copies()):
+            return function()
 
     def chunks(self, subset: Indices | None = None) -> Iterable[Batch]:
-        layout = self.layout
-        return (chunk.to(layout.device, layout.dtype) for chunk in self.data.chunks(subset))
+        """This process's batches for a full pass, or for a pass over `subset`."""
+        return self._chunks(self, subset)
 
     def evaluate(self, x: Tensor, batch: Batch, record: bool = False) -> Pass:
         """The losses at x, with their graph."""
-        layout = self.layout
-        seed_torch(batch.seed, layout.device)
+        layout, first = self.layout, record and not self.losses
+        leaves = layout.parameters if x is self.live else layout.leaves(x)
+        trainable = [leaf.requires_grad for leaf in leaves]
+        done = Pass(batch, first and self.training, self.traced, leaves, self._buffer_copies())
         with ExitStack() as stack:
-            for mend in self.mends:
-                stack.enter_context(mend())
-            if x is self.live and not self.buffers:
-                done = Pass(self.game.losses(batch.data), layout.parameters, {})
-            else:
-                leaves = [part.requires_grad_() for part in layout.split(x.detach())]
-                buffers = {name: buffer.clone() for name, buffer in self.buffers.items()}
-                losses = layout.call(lambda: self.game.losses(batch.data), leaves, buffers)
-                done = Pass(losses, leaves, buffers)
-        if record and not self.losses:
+            if not self.training:
+                stack.callback(self.generators.give_back)
+            self.generators.seed(batch.seed)
+            stack.callback(CURRENT_PASS.reset, CURRENT_PASS.set(done))
+            stack.enter_context(layout.using(leaves, done.buffers))
+            for workaround in self.workarounds:
+                stack.enter_context(workaround())
+            done.losses = self.game.losses(batch.copied_data())
+            if self.traced and python_or_numpy_has_drawn(batch.seed):
+                raise NotTraceable("it draws random numbers from `random` or NumPy")
+        for leaf, was in zip(leaves, trainable, strict=True):
+            if leaf.requires_grad != was:  # the losses froze one player for the other's loss
+                leaf.requires_grad_(was)
+        if first:
             self.losses = [loss.detach() for loss in done.losses]
-            self.advanced = done.buffers
+            self.advanced, self.loss_state = done.buffers, done.state
         return done
 
     def gradients(self, done: Pass, create_graph: bool = False) -> list[Tensor]:
         """ξ as one tensor for each parameter."""
-        spans = self.layout.spans
-        if _is_zero_sum(done.losses):  # one backward pass serves both players
-            both = _gradient([done.losses[0]], done.leaves, None, create_graph)
-            return both[spans[0]] + [-gradient for gradient in both[spans[1]]]
-        return [
-            gradient
-            for loss, span in zip(done.losses, spans, strict=True)
-            for gradient in _gradient([loss], done.leaves[span], None, create_graph)
-        ]
+        return self._gradients(done, range(len(done.losses) * create_graph))
 
-    def _xi(
-        self, x: Tensor, batch: Batch, record: bool = False, player: int | None = None
-    ) -> Tensor:
-        done = self.evaluate(x, batch, record)
+    def _gradients(self, done: Pass, with_graph: range) -> list[Tensor]:
+        with self.as_in(done):
+            found = player_gradients(done.losses, self.layout.by_player(done.leaves), with_graph)
+        return self._filled(found, done)
+
+    def _xi(self, x: Tensor, batch: Batch, player: int | None = None) -> Tensor:
+        done = self.evaluate(x, batch, record=True)
         if player is None:
             return self.layout.join(self.gradients(done))
-        own = _gradient([done.losses[player]], done.leaves[self.layout.spans[player]], None)
-        sizes = self.layout.player_sizes
-        return pad(self.layout.join(own), (sum(sizes[:player]), sum(sizes[player + 1 :])))
+        found: Gradients = [None] * len(done.leaves)
+        span = self.layout.spans[player]
+        with self.as_in(done):
+            found[span] = gradient([done.losses[player]], done.leaves[span], None)
+        return self.layout.join(self._filled(found, done))
 
-    def _linearize(self, x: Tensor, batch: Batch, record: bool = False) -> tuple[Tensor, Pullback]:
-        layout = self.layout
-        done = self.evaluate(x, batch, record)
-        gradients = self.gradients(done, create_graph=True)
+    def _linearize(
+        self, x: Tensor, batch: Batch, one_sided: bool = False
+    ) -> tuple[Tensor, Pullback]:
+        layout, done = self.layout, self.evaluate(x, batch, record=True)
+        xi = self._gradients(done, range(len(done.losses) - one_sided))
 
         def pullback(v: Tensor) -> Tensor:
-            return layout.join(_gradient(gradients, done.leaves, layout.split(v), last=True))
+            with self.as_in(done):
+                found = pull_back([*xi], layout.by_player(done.leaves), layout.split(v), one_sided)
+            return layout.join(self._filled(found, done))
 
         with torch.no_grad():
-            return layout.join(gradients), pullback
+            return layout.join(xi), pullback
 
     def _products(self, x: Tensor, batch: Batch, v: Tensor) -> Tensor:
         # Jᵀu is linear in u, so its own pullback, with respect to u, is J.
-        layout, done = self.layout, self.evaluate(x, batch)
+        layout, done = self.layout, self.evaluate(x, batch, record=True)
         u = [part.requires_grad_() for part in layout.split(v.detach())]
-        pulled = _gradient(self.gradients(done, create_graph=True), done.leaves, u, True)
-        pushed = _gradient(pulled, u, layout.split(v), last=True)
-        return torch.stack([layout.join(pulled), layout.join(pushed)]).detach()
+        xi = self.gradients(done, create_graph=True)
+        with self.as_in(done):
+            pulled = gradient(xi, done.leaves, u, create_graph=True)
+            pushed = gradient(pulled, u, layout.split(v), last=True)
+        return torch.stack([layout.join(filled(each, u)) for each in (pulled, pushed)]).detach()
 
-    def _micro_batches(self, batch: Batch) -> list[Batch]:
-        return batch.split(self.data.micro_batch_size or batch.size)
+    def as_in(self, done: Pass) -> AbstractContextManager[None]:
+        """Activation checkpointing runs the networks again, in the midst of a backward pass."""
+        return self.layout.using(done.leaves, self._buffer_copies())
 
-    def _mean(self, term: Callable[[Batch], Tensor], parts: list[Batch], size: int) -> Tensor:
-        return self.data.processes.mean(_weighted_sum(term, parts, size))
+    def _buffer_copies(self) -> dict[str, Tensor]:
+        return {name: buffer.clone() for name, buffer in self.buffers.items()}
 
-    def _full_mean(self, term: Callable[[Batch], Tensor], like: Tensor) -> Tensor:
-        total = torch.zeros_like(like) + _weighted_sum(term, self.chunks(), self.data.size)
+    def _filled(self, found: Gradients, done: Pass) -> list[Tensor]:
+        self.reached.update(k for k, part in enumerate(found) if part is not None)
+        return filled(found, done.leaves)
+
+    def _mean(self, term: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
+        parts = batch.split(self.data.micro_batch_size or batch.size)
+        return self.data.processes.mean(_weighted_sum(term, parts, batch.size))
+
+    def _full_mean(
+        self, term: Callable[[Batch], Tensor], like: Tensor, subset: Indices | None = None
+    ) -> Tensor:
+        size = self.data.size if subset is None else len(subset)
+        total = torch.zeros_like(like) + _weighted_sum(term, self.chunks(subset), size)
         return self.data.processes.sum(total)
 
 
@@ -211,44 +249,7 @@ def _weighted_sum(term: Callable[[Batch], Tensor], parts: Iterable[Batch], size:
     """The parts' share of a mean over `size` components; 0 for a process that has no part."""
     total: Any = 0
     for part in parts:
-        if part.size == size:
+        if (share := part.counts_for or part.size) == size:
             return term(part)
-        total = total + term(part) * (part.size / size)
+        total = total + term(part) * (share / size)
     return total
-
-
-def _gradient(
-    outputs: Sequence[Tensor],
-    leaves: Sequence[Tensor],
-    weights: Sequence[Tensor] | None,
-    create_graph: bool = False,
-    last: bool = False,
-) -> list[Tensor]:
-    """autograd.grad, where a constant output or an unused leaf gives zeros."""
-    varying = [k for k, output in enumerate(outputs) if output.requires_grad]
-    gradients: Sequence[Tensor | None] = [None] * len(leaves)
-    if varying:
-        gradients = torch.autograd.grad(
-            [outputs[k] for k in varying],
-            leaves,
-            None if weights is None else [weights[k] for k in varying],
-            retain_graph=not last,
-            create_graph=create_graph,
-            allow_unused=True,
-        )
-    return [
-        torch.zeros_like(leaf) if gradient is None else gradient
-        for gradient, leaf in zip(gradients, leaves, strict=True)
-    ]
-
-
-def _is_zero_sum(losses: Sequence[Tensor]) -> bool:
-    """Whether the losses were written as `g, -g`. Read from the graph, so it cannot be wrong."""
-    node = losses[-1].grad_fn
-    return (
-        len(losses) == 2
-        and node is not None
-        and node.name() == "NegBackward0"
-        and losses[0].grad_fn is not None
-        and node.next_functions[0] == (losses[0].grad_fn, losses[0].output_nr)
-    )

@@ -4,12 +4,11 @@ import math
 import statistics
 
 import torch
-from torch import Tensor, nn
-from torch.nn.utils.parametrizations import _SpectralNorm
-from torch.nn.utils.spectral_norm import SpectralNorm
+from torch import Tensor
 
 from hamgan.core.draw import Batch
 from hamgan.core.field import Field
+from hamgan.support.private import has_power_iteration
 
 TOLERANCE = 1e-4
 
@@ -30,7 +29,7 @@ def gradient_error(field: Field) -> float:
     batch = field.data.trial_batch().to(x.device, x.dtype)
     batch = batch.rows(0, min(batch.size, _COMPONENTS))
     random = torch.Generator().manual_seed(0)
-    iterating = [m for m in field.game.modules() if m.training and _has_power_iteration(m)]
+    iterating = [m for m in field.game.modules() if m.training and has_power_iteration(m)]
     try:
         for module in iterating:  # spectral norm's vectors are constants to ξ, and so to ∇H
             module.training = False
@@ -58,8 +57,3 @@ def _error(field: Field, x: Tensor, direction: Tensor, batch: Batch) -> float:
         if best < TOLERANCE:
             break
     return best
-
-
-def _has_power_iteration(module: nn.Module) -> bool:
-    hooks = module._forward_pre_hooks.values()
-    return isinstance(module, _SpectralNorm) or any(isinstance(h, SpectralNorm) for h in hooks)

@@ -1,49 +1,60 @@
-"""One trial pass before training, so that a game which cannot work says why."""
+"""One pass before training, so that a game which cannot work says why."""
 
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from hamgan.core.draw import columns
+from hamgan.core.draw import Batch, columns
 from hamgan.core.field import Field
-from hamgan.core.second_derivatives import mends_for, operations
-from hamgan.data.module import GameDataModule
-from hamgan.support.errors import InputError
-
-if TYPE_CHECKING:
-    from hamgan.games.base import Game
+from hamgan.core.gradients import gradient
+from hamgan.core.second_derivatives import (
+    check_graph,
+    graph_nodes,
+    without_torch_compile,
+    workarounds_for,
+)
+from hamgan.support.errors import OUT_OF_MEMORY, InputError, is_out_of_memory
+from hamgan.support.private import is_compiled
 
 FIRST_ORDER_METHODS = "SGDA, SVRE, AlternatingGDA, Extragradient and OptimisticGDA"
 
 
-def checked_field(game: "Game", data: GameDataModule, second_order: bool = False) -> Field:
+def checked_field(game: Any, data: Any, second_order: bool = False) -> Field:
     """The game's field, once a batch has gone through it."""
     field = Field(game, data)
-    x = field.layout.read()
-    batch = data.trial_batch().to(x.device, x.dtype)
+    x, batch = field.layout.read(), first_batch(field)
+    field.workarounds = [without_torch_compile] if any(map(is_compiled, game.modules())) else []
     try:
         losses = field.evaluate(x, batch).losses
         _check_losses(losses, len(field.layout.players))
-        field.mends = mends_for(losses)  # before any backward pass, which a penalty makes a second
-        _check_parameters_are_replaced(field, field.evaluate(x, batch).losses)
-        field.gradients(field.evaluate(x, batch))
+        field.workarounds += workarounds_for(losses, second_order)
+        done = field.evaluate(x, batch)
+        _check_parameters_are_replaced(field, done.losses)
+        field.gradients(done)
     except InputError:
         raise
-    except Exception as error:
+    except Exception as error:  # the user's own code, which may raise anything
         shapes = [tuple(getattr(column, "shape", ())) for column in columns(batch.data)]
         raise InputError(
-            f"{type(game).__name__} failed on a batch with the shapes {shapes}: "
+            OUT_OF_MEMORY
+            if is_out_of_memory(error)
+            else f"{type(game).__name__} failed on a batch with the shapes {shapes}: "
             f"{describe_failure(error)}. Check that the game and its networks fit the data."
         ) from error
     if second_order:
         check_second_derivative(
             field, f"Replace it, or use a method that needs none: {FIRST_ORDER_METHODS}."
         )
+    field.begin()
     return field
+
+
+def first_batch(field: Field) -> Batch:
+    return field.data.trial_batch().to(field.layout.device, field.layout.dtype)
 
 
 def describe_failure(error: BaseException) -> str:
@@ -60,13 +71,6 @@ def describe_failure(error: BaseException) -> str:
     return f"{type(error).__name__}: {first_line}{place}"
 
 
-def custom_functions(field: Field) -> list[str]:
-    """The autograd Functions behind the losses that are a user's: torch numbers its own nodes."""
-    x = field.layout.read()
-    names = operations(field.evaluate(x, field.data.trial_batch().to(x.device, x.dtype)).losses)
-    return sorted(name.removesuffix("Backward") for name in names if name.endswith("Backward"))
-
-
 def _check_losses(losses: object, players: int) -> None:
     if not isinstance(losses, tuple | list) or len(losses) != players:
         raise InputError(f"losses() must return a tuple of {players} losses, one for each player.")
@@ -80,12 +84,9 @@ def _check_losses(losses: object, players: int) -> None:
 
 def _check_parameters_are_replaced(field: Field, losses: Sequence[Tensor]) -> None:
     """A parameter kept in a plain list or closure would escape evaluation at another x."""
-    varying = [loss for loss in losses if loss.requires_grad]
-    if not varying:
+    if not any(loss.requires_grad for loss in losses):
         raise InputError("No loss depends on a parameter. Look for detach() or no_grad().")
-    live = field.layout.parameters
-    gradients = torch.autograd.grad(varying, live, allow_unused=True)
-    escaped = {id(p) for p, gradient in zip(live, gradients, strict=True) if gradient is not None}
+    escaped = {id(getattr(node, "variable", None)) for node in graph_nodes(losses)}
     for name, parameter in field.game.named_parameters():
         if id(parameter) in escaped:
             raise InputError(
@@ -94,19 +95,20 @@ def _check_parameters_are_replaced(field: Field, losses: Sequence[Tensor]) -> No
             )
 
 
-def check_second_derivative(field: Field, mend: str) -> None:
-    x = field.layout.read()
-    batch = field.data.trial_batch().to(x.device, x.dtype)
+def check_second_derivative(field: Field, advice: str) -> None:
+    """Also takes up the workarounds that a second derivative needs."""
+    x, batch = field.layout.read(), first_batch(field)
     try:
+        field.workarounds += workarounds_for(field.evaluate(x, batch).losses, second_order=True)
         done = field.evaluate(x, batch)
-        gradients = field.gradients(done, create_graph=True)
-        if varying := [gradient.sum() for gradient in gradients if gradient.requires_grad]:
-            torch.autograd.grad(varying, done.leaves, allow_unused=True)
+        xi = field.gradients(done, create_graph=True)
+        check_graph(xi)
+        with field.as_in(done):
+            gradient([part.sum() for part in xi], done.leaves, None, last=True)
+    except InputError as error:
+        raise InputError(f"{error} {advice}") from error
     except RuntimeError as error:
+        cause = f"An operation in the game has no second derivative ({describe_failure(error)})."
         raise InputError(
-            f"An operation in the game has no second derivative ({describe_failure(error)}). {mend}"
+            OUT_OF_MEMORY if is_out_of_memory(error) else f"{cause} {advice}"
         ) from error
-    # autograd.grad skips the error that once_differentiable leaves, and drops the term with it.
-    if "torch::autograd::Error" in operations(gradients):
-        own = ", ".join(custom_functions(field))
-        raise InputError(f"A custom autograd Function has no second derivative ({own}). {mend}")

@@ -1,17 +1,15 @@
 """How a game's parameters lie in the flat vector x."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor, nn
-from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors  # one call each, in C++
-from torch.func import functional_call
 
 from hamgan.support.errors import InputError
-
-T = TypeVar("T")
+from hamgan.support.private import copy_each, flatten, gradient_hooks, tensor_stores, unflatten
 
 
 class Layout:
@@ -25,20 +23,24 @@ class Layout:
         ends = list(itertools.accumulate(map(len, self.players)))
         #: For each player, its part of `parameters`.
         self.spans = [slice(start, end) for start, end in itertools.pairwise([0, *ends])]
+        self.owners = [k for k, player in enumerate(self.players) for _ in player]
+        self.identities = [[*map(id, player)] for player in self.players]
+        self._left_out = {n: p for n, p in module.named_parameters() if not p.requires_grad}
         self.dtype, self.device = self.parameters[0].dtype, self.parameters[0].device
-        self._caller = _Caller(module)
         position = {id(parameter): k for k, parameter in enumerate(self.parameters)}
+        stores = {prefix: tensor_stores(owner) for prefix, owner in module.named_modules()}
         # A tied parameter stands in several modules, and must be replaced in each.
-        self._positions = {
-            f"{prefix}.{name}": position[id(parameter)]
-            for prefix, owner in self._caller.named_modules()
-            for name, parameter in owner.named_parameters(recurse=False, remove_duplicate=False)
+        self._parameter_places = [
+            (store, name, position[id(parameter)])
+            for store, _ in stores.values()
+            for name, parameter in store.items()
             if id(parameter) in position
-        }
+        ]
         self._buffer_places = {
-            f"{prefix}.{name}": (owner, name)
-            for prefix, owner in self._caller.named_modules()
-            for name, _ in owner.named_buffers(recurse=False, remove_duplicate=False)
+            f"{prefix}.{name}": (store, name)
+            for prefix, (_, store) in stores.items()
+            for name, buffer in store.items()
+            if buffer is not None
         }
 
     def read(self) -> Tensor:
@@ -48,42 +50,67 @@ class Layout:
 
     def write(self, x: Tensor) -> None:
         with torch.no_grad():
-            torch._foreach_copy_([*self.parameters], self.split(x.to(self.device)))
+            copy_each([*self.parameters], self.split(x.to(self.device)))
 
     def split(self, x: Tensor) -> list[Tensor]:
         """Views of x, shaped like the parameters."""
-        return list(_unflatten_dense_tensors(x, self.parameters))
+        return list(unflatten(x, self.parameters))
 
     @staticmethod
     def join(parts: Sequence[Tensor]) -> Tensor:
-        return _flatten_dense_tensors(parts)
+        return flatten(parts)
+
+    def spread(self, values: list[float], sizes: list[int], one_number: bool = True) -> Tensor:
+        """Each value for so many entries of x; or one number, if that is allowed and enough."""
+        full = partial(torch.full, dtype=self.dtype, device=self.device)  # no copy to wait for
+        if one_number and len(set(values)) == 1:
+            return full((), values[0])
+        return torch.cat([full((size,), value) for size, value in zip(sizes, values, strict=True)])
+
+    def frozen(self) -> list[int]:
+        """The places of the parameters that have been frozen since x was laid out."""
+        for name, parameter in self._left_out.items():
+            if parameter.requires_grad:
+                raise InputError(
+                    f"{name} was frozen when fit began, so unfreezing it cannot make it train. "
+                    "Freeze it later, in on_train_start, or start a new fit."
+                )
+        return [k for k, parameter in enumerate(self.parameters) if not parameter.requires_grad]
+
+    def by_player(self, parts: Sequence[Tensor]) -> list[Sequence[Tensor]]:
+        return [parts[span] for span in self.spans]
+
+    def leaves(self, x: Tensor) -> list[Tensor]:
+        """Views of x that stand in for the parameters, frozen and hooked as those are."""
+        leaves = self.split(x.detach())
+        for leaf, parameter in zip(leaves, self.parameters, strict=True):
+            if leaf.requires_grad_(parameter.requires_grad).requires_grad:
+                for hook in gradient_hooks(parameter):
+                    leaf.register_hook(hook)
+        return leaves
 
     def buffers(self) -> dict[str, Tensor]:
-        return {key: getattr(owner, name) for key, (owner, name) in self._buffer_places.items()}
+        return {key: store[name] for key, (store, name) in self._buffer_places.items()}
 
     def write_buffers(self, values: dict[str, Tensor]) -> None:
         for key, value in values.items():
-            setattr(*self._buffer_places[key], value.detach())
+            store, name = self._buffer_places[key]
+            store[name] = value.detach()
 
-    def call(
-        self, function: Callable[[], T], parameters: Sequence[Tensor], buffers: dict[str, Tensor]
-    ) -> T:
-        """Run `function` while the module has these values. `buffers` receives any changes."""
-        values = {name: parameters[k] for name, k in self._positions.items()} | buffers
-        result = functional_call(self._caller, values, (function,), tie_weights=False)
-        buffers.update({key: values[key] for key in buffers})
-        return result
-
-
-class _Caller(nn.Module):
-    """functional_call runs `forward`, and a game's own `forward` belongs to its user."""
-
-    def __init__(self, game: nn.Module) -> None:
-        super().__init__()
-        self.game = game
-
-    def forward(self, function: Callable[[], Any]) -> Any:
-        return function()
+    @contextmanager
+    def using(self, parameters: Sequence[Tensor], buffers: dict[str, Tensor]) -> Iterator[None]:
+        """The module has these values meanwhile. `buffers` receives any changes."""
+        places = [(store, name, parameters[k]) for store, name, k in self._parameter_places]
+        places += [(*self._buffer_places[key], value) for key, value in buffers.items()]
+        before = [store[name] for store, name, _ in places]
+        try:
+            for store, name, value in places:
+                store[name] = value
+            yield
+            buffers.update({key: now for key, now in self.buffers().items() if key in buffers})
+        finally:
+            for (store, name, _), value in zip(places, before, strict=True):
+                store[name] = value
 
 
 def _checked_players(

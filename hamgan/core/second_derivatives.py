@@ -1,8 +1,8 @@
 """Operations whose higher derivatives torch lacks or gets wrong, and ways around them."""
 
 import inspect
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,10 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
-Mend = Callable[[], AbstractContextManager[Any]]
+from hamgan.support.errors import InputError
+from hamgan.support.private import fused_weight_norm
+
+Workaround = Callable[[], AbstractContextManager[Any]]
 
 
 class WrittenOut(TorchFunctionMode):
@@ -68,25 +71,93 @@ _NORMS: dict[Any, Callable[..., Tensor]] = {
     F.instance_norm: partial(_channel_norm, F.instance_norm, False),
 }
 
-#: By a part of the name of the autograd node that calls for each.
-_MENDS: dict[str, Mend] = {
-    # The fused weight norm has a wrong second derivative, and raises no error.
-    "WeightNormInterface": lambda: WrittenOut({torch._weight_norm: _weight_norm}),
+
+@contextmanager
+def _without_cudnn() -> Iterator[None]:
+    # Not cudnn.flags(), which raises once a user has set fp32_precision.
+    before, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = before
+
+
+def without_torch_compile() -> AbstractContextManager[Any]:
+    """A compiled module's graph can be gone back through only once, and not differentiated."""
+    return torch.compiler.set_stance("force_eager")
+
+
+#: By a part of the name of the autograd node that calls for each. These raise no error.
+_FOR_WRONG: dict[str, Workaround] = {
+    # The fused weight norm has a wrong second derivative.
+    "WeightNormInterface": lambda: WrittenOut({fused_weight_norm: _weight_norm}),
     # These norms have a wrong third one, which ∇H needs where the losses hold a gradient penalty.
     "NormBackwardBackward": lambda: WrittenOut(_NORMS),
+}
+#: These kernels have no second derivative, and are much faster where none is needed.
+_FOR_MISSING: dict[str, Workaround] = {
     "ScaledDotProduct": lambda: sdpa_kernel(SDPBackend.MATH),
-    "CudnnRnn": lambda: torch.backends.cudnn.flags(enabled=False),
+    "CudnnRnn": _without_cudnn,
 }
 
 
-def mends_for(losses: Iterable[Tensor]) -> list[Mend]:
+def workarounds_for(losses: Iterable[Tensor], second_order: bool) -> list[Workaround]:
     """The contexts that these losses must be evaluated in. Each slows a pass, so only those."""
     names = operations(losses)
-    return [mend for part, mend in _MENDS.items() if any(part in name for name in names)]
+    # A gradient penalty is a second derivative too, and has left this node if there is none.
+    missing = second_order or any("NotImplemented" in n or n.endswith("Error") for n in names)
+    known = _FOR_WRONG | (_FOR_MISSING if missing else {})
+    known |= {"CompiledFunction": without_torch_compile}
+    return [workaround for part, workaround in known.items() if any(part in n for n in names)]
+
+
+@contextmanager
+def twice_differentiable() -> Iterator[None]:
+    """Inside it, torch keeps to operations whose higher derivatives exist and are right.
+
+    Compute the losses for `hamgan.backward` in it, where the networks have attention, cuDNN's RNNs,
+    weight norm or `torch.compile`, or a norm layer under a gradient penalty.
+    """
+    written_out = WrittenOut({fused_weight_norm: _weight_norm} | _NORMS)
+    with without_torch_compile(), sdpa_kernel(SDPBackend.MATH), _without_cudnn(), written_out:
+        yield
+
+
+def check_graph(gradients: Sequence[Tensor]) -> None:
+    """Refuse a ξ that torch would differentiate wrongly, with no error."""
+    names = operations(gradients)
+    if any("WeightNormInterface" in name for name in names):
+        raise InputError(
+            "torch's second derivative of weight norm is wrong. Compute the losses inside "
+            "`with hamgan.twice_differentiable():`."
+        )
+    # autograd.grad skips the error that once_differentiable leaves, and drops the term with it.
+    if "torch::autograd::Error" in names:
+        own = ", ".join(custom_functions(names)) or "once_differentiable"
+        raise InputError(f"A custom autograd Function has no second derivative ({own}).")
+
+
+def check_penalties(losses: Sequence[Tensor]) -> None:
+    """Refuse losses whose ∇H would need a third derivative that torch gets wrong."""
+    if any("NormBackwardBackward" in name for name in operations(losses)):
+        raise InputError(
+            "torch's third derivative of norm layers is wrong, and a gradient penalty needs it. "
+            "Compute the losses inside `with hamgan.twice_differentiable():`."
+        )
+
+
+def custom_functions(names: Iterable[str]) -> list[str]:
+    """The autograd Functions that are a user's: torch numbers its own nodes."""
+    own = (name for name in names if name.endswith("Backward") and "::" not in name)
+    return sorted({name.removesuffix("Backward") for name in own})
 
 
 def operations(tensors: Iterable[Tensor]) -> set[str]:
     """The names of the autograd nodes behind these tensors."""
+    return {node.name() for node in graph_nodes(tensors)}
+
+
+def graph_nodes(tensors: Iterable[Tensor]) -> set[Any]:
     waiting = [tensor.grad_fn for tensor in tensors]
     seen = set()
     while waiting:
@@ -94,4 +165,4 @@ def operations(tensors: Iterable[Tensor]) -> set[str]:
         if node is not None and node not in seen:
             seen.add(node)
             waiting.extend(source for source, _ in node.next_functions)
-    return {node.name() for node in seen}
+    return seen

@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from hamgan.core.draw import Indices
 from hamgan.data.module import GameDataModule
-from hamgan.data.sampling import Indices
 from hamgan.data.sources import Stream, open_source
 from hamgan.data.sources.source import MemorySource
 from hamgan.data.stream_reader import StreamReader
 from hamgan.support.errors import InputError, check_choice, check_count
 from hamgan.support.limits import check_generated
 from hamgan.support.randomness import derive_seed, normal_rows
+
+_STREAM_EPOCH = 100  # steps
 
 
 class GANDataModule(GameDataModule):
@@ -89,10 +91,11 @@ class GANDataModule(GameDataModule):
                     "A stream is read once, in order: leave out latents, pairs and num_workers."
                 )
             self.stream = StreamReader(opened)
-            self.not_finite = "a stream has no end. Give a file or a map-style Dataset"
+            self.why_no_finite_sum = "a stream has no end. Give a file or a map-style Dataset"
+            self.steps_per_epoch = self.steps_per_epoch or _STREAM_EPOCH
             opened = self.stream.head
         elif latents == "fresh":
-            self.not_finite = "latents are drawn anew at each step. Set --data.latents fixed"
+            self.why_no_finite_sum = "latents are drawn anew at each step. Set --data.latents fixed"
         #: The samples that can be read by index: for a stream, its first few.
         self.samples = opened
         self._keys: dict[tuple[int, str], int] = {}

@@ -1,4 +1,4 @@
-"""A DataLoader whose item k is the draw of step k."""
+"""A DataLoader whose items are the draws of the next steps."""
 
 import itertools
 import signal
@@ -12,21 +12,44 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from hamgan.core.draw import Draw
 
 
-def draw_loader(
-    draw: Callable[[int], Draw], first_step: Callable[[], int], num_workers: int
-) -> DataLoader[Draw]:
-    # Lightning advises workers for every loader, but they only slow data that is in memory.
-    warnings.filterwarnings("ignore", ".*does not have many workers.*")
-    warnings.filterwarnings("ignore", ".*Consider setting `persistent_workers=True`.*")
-    return DataLoader(
-        _Draws(draw),
-        sampler=_Steps(first_step),
-        batch_size=None,
-        collate_fn=_unchanged,
-        num_workers=num_workers,
-        worker_init_fn=_leave_signals_to_the_trainer,
-        generator=torch.Generator(),  # or making an iterator would use up the global one
-    )
+class DrawLoader(DataLoader[Draw]):
+    """One epoch, from the trainer's step on. Without a trainer it starts at 0, and never ends."""
+
+    def __init__(self, data_module: Any) -> None:
+        # Workers only slow data that is in memory, and logging counts its steps across epochs.
+        warnings.filterwarnings("ignore", ".*does not have many workers.*")
+        warnings.filterwarnings("ignore", ".*is smaller than the logging interval.*")
+        self.data_module = data_module
+        super().__init__(
+            _Draws(data_module.draw),
+            sampler=_Steps(data_module),
+            batch_size=None,
+            collate_fn=_unchanged,
+            num_workers=data_module.num_workers,
+            persistent_workers=data_module.num_workers > 0,
+            worker_init_fn=_leave_signals_to_the_trainer,
+            generator=torch.Generator(),  # or making an iterator would use up the global one
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tells Lightning that it resumes in mid-epoch. Its only state is the trainer's step."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """See `state_dict`."""
+
+
+class Batches:
+    """Batches for validation or prediction. Lightning would take a list for several loaders."""
+
+    def __init__(self, make: Callable[[], Iterator[Any]], count: int) -> None:
+        self.make, self.count = make, count
+
+    def __iter__(self) -> Iterator[Any]:
+        return self.make()
+
+    def __len__(self) -> int:
+        return self.count
 
 
 class _Draws(Dataset[Draw]):
@@ -38,16 +61,21 @@ class _Draws(Dataset[Draw]):
 
 
 class _Steps(DistributedSampler[int]):
-    """Counts from the trainer's step. Lightning would re-shard any other kind of sampler."""
+    """Lightning would re-shard any other kind of sampler."""
 
-    def __init__(self, first_step: Callable[[], int]) -> None:
-        self.first_step = first_step
+    def __init__(self, data_module: Any) -> None:
+        self.data_module = data_module
 
     def __iter__(self) -> Iterator[int]:
-        return itertools.count(self.first_step())
+        if (trainer := self.data_module.trainer) is None:
+            return itertools.count()
+        return iter(range(trainer.global_step, trainer.global_step + len(self)))
 
     def __len__(self) -> int:
-        raise TypeError("The draws never end.")
+        if (trainer := self.data_module.trainer) is None:
+            raise TypeError("Without a trainer the draws never end.")
+        given = trainer.limit_train_batches  # a whole number may also lengthen an epoch
+        return given if isinstance(given, int) else self.data_module.epoch_length()
 
 
 def _unchanged(draw: Any) -> Any:

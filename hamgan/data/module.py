@@ -1,20 +1,23 @@
 """The data module that every game is trained from."""
 
-import hashlib
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import lightning as L
 import numpy as np
 import torch
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
 
-from hamgan.core.draw import Batch, Draw, columns
+from hamgan.core.draw import Batch, Draw, Indices, Share, columns, map_columns, moved
+from hamgan.data.fingerprint import fingerprint
 from hamgan.data.importance import DiagonalSampling, GivenSampling
-from hamgan.data.loader import draw_loader
-from hamgan.data.sampling import BLOCK, Block, Floats, Indices, Sampling
+from hamgan.data.loader import Batches, DrawLoader
+from hamgan.data.sampling import BLOCK, Block, Floats, Sampling
 from hamgan.support.errors import InputError, check_count
 from hamgan.support.limits import check_generated
 from hamgan.support.processes import Processes
@@ -36,12 +39,14 @@ class GameDataModule(L.LightningDataModule):
         chunk_size: Components in memory at once during a full pass.
         micro_batch_size: Split larger batches into parts of this size, to save memory.
         num_workers: DataLoader workers. They do not change the run.
+        steps_per_epoch: By default n over the batch size, as for a plain DataLoader; 100 for a
+            stream. It does not change the draws.
     """
 
     #: Where the data is in memory, the tensors whose rows are the components.
     tensors: tuple[Tensor, ...] | None = None
     #: Why this is no finite sum, where it is not one.
-    not_finite: str | None = None
+    why_no_finite_sum: str | None = None
 
     def __init__(
         self,
@@ -53,6 +58,7 @@ class GameDataModule(L.LightningDataModule):
         num_workers: int = 0,
         diagonal: float | None = None,
         probabilities: str | list[float] | list[list[float]] | None = None,
+        steps_per_epoch: int | None = None,
     ) -> None:
         super().__init__()
         self.seed = torch.initial_seed() if seed is None else seed
@@ -64,6 +70,9 @@ class GameDataModule(L.LightningDataModule):
         check_count("num_workers", num_workers, least=0)
         if micro_batch_size is not None:
             check_count("micro_batch_size", micro_batch_size)
+        if steps_per_epoch is not None:
+            check_count("steps_per_epoch", steps_per_epoch)
+        self.steps_per_epoch = steps_per_epoch
         self.batch_size = batch_size
         if diagonal is not None and probabilities is not None:
             raise InputError("diagonal and probabilities both choose the pairs. Give one.")
@@ -92,6 +101,21 @@ class GameDataModule(L.LightningDataModule):
         assert self.tensors is not None
         rows = torch.from_numpy(indices)
         return [tensor.index_select(0, rows) for tensor in self.tensors]
+
+    @property
+    def not_finite(self) -> str | None:
+        """Another name for `why_no_finite_sum`."""
+        return self.why_no_finite_sum
+
+    @not_finite.setter
+    def not_finite(self, reason: str | None) -> None:
+        self.why_no_finite_sum = reason
+
+    def epoch_length(self, limited: bool = False) -> int:
+        """Steps in an epoch; if `limited`, after the trainer's limit_train_batches."""
+        length = self.steps_per_epoch or math.ceil(self.size / (self.total_batch_size * self.pairs))
+        limit = self.trainer.limit_train_batches if limited and self.trainer else 1.0
+        return max(1, limit if isinstance(limit, int) else int(length * limit))
 
     @property
     def in_memory(self) -> bool:
@@ -145,9 +169,10 @@ class GameDataModule(L.LightningDataModule):
         number, k = divmod(step, BLOCK)
         block = self.block(number)
         indices = self.own_part(block.indices[k]).flatten()
-        seed = (int(block.seeds[k]) + self.processes.rank) % 2**32
-        with self.loading(seed):
-            joined = Batch(self.take(indices, step), len(indices), seed)
+        rank, count, shared = self.processes.rank, self.processes.count, int(block.seeds[k])
+        share = None if count == 1 else Share(shared, rank, count, self.batch_size)
+        with self.loading(seed := (shared + rank) % 2**32):
+            joined = Batch(self.take(indices, step), len(indices), seed, share)
         weights = None if block.weights is None else torch.from_numpy(block.weights[k])
         return Draw(joined, self.batch_size, self.pairs, weights, step, block.coins[k].tolist())
 
@@ -178,28 +203,32 @@ class GameDataModule(L.LightningDataModule):
 
     def fingerprint(self) -> str:
         """Tells this data from other data, from its size and components spread through it."""
-        digest = hashlib.sha256(str(self.size).encode())
         count = 64 if self.tensors is None else 1024
         with self.loading(derive_seed(0, "fingerprint")):
             probe = self.take(np.linspace(0, self.size - 1, min(count, self.size), dtype=np.int64))
-        for column in columns(probe):
-            digest.update(_rounded_bytes(column))
-        return digest.hexdigest()[:16]
+        return fingerprint(self.size, columns(probe), rounded=True)
 
     def train_dataloader(self) -> DataLoader[Draw]:
-        trainer = self.trainer
-        return draw_loader(
-            self.draw, lambda: trainer.global_step if trainer else 0, self.num_workers
-        )
+        return DrawLoader(self)
 
     def val_dataloader(self) -> Any:
-        # Monitors make their own pass over the data: one empty item is enough to call them.
-        return [0]
+        return self._game_or("val_dataloader", lambda: iter([self.trial_batch().data]), 1)
 
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        return batch  # the method moves a draw, at a fraction of the cost of Lightning's search
+    def test_dataloader(self) -> Any:
+        return self._game_or("test_dataloader", lambda: iter([self.trial_batch().data]), 1)
+
+    def predict_dataloader(self) -> Any:
+        count = math.ceil(len(self.processes.share(self.size)) / self.chunk_size)
+        return self._game_or("predict_dataloader", lambda: (c.data for c in self.chunks()), count)
+
+    def _game_or(self, hook: str, make: Callable[[], Iterator[Any]], count: int) -> Any:
+        """The game's own loader if it has one. Monitors make their own passes over the data."""
+        game = self.trainer.lightning_module if self.trainer else None
+        if game is not None and is_overridden(hook, game):
+            return getattr(game, hook)()
+        like = next((p for p in game.parameters() if p.is_floating_point()), None) if game else None
+        typed = partial(moved, device=torch.device("cpu"), dtype=getattr(like, "dtype", None))
+        return Batches(lambda: (map_columns(typed, data) for data in make()), count)
 
     def state_dict(self) -> dict[str, Any]:
         if self._fingerprint is None:
@@ -259,14 +288,3 @@ class FiniteSumDataModule(GameDataModule):
         if self.tensors is not None:
             return super().take(indices)
         return default_collate([self.dataset[index] for index in indices.tolist()])
-
-
-def _rounded_bytes(column: Any) -> bytes:
-    """Three digits at any scale: generated data can differ in its last bits between machines."""
-    if not isinstance(column, Tensor):
-        return repr(list(column)).encode()
-    values = column.detach().cpu()
-    if not values.is_floating_point():
-        return values.numpy().tobytes()
-    mantissas, exponents = np.frexp(values.double().numpy())
-    return np.ldexp(mantissas.astype(np.float16).astype(np.float64), exponents).tobytes()

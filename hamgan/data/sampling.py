@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hamgan.core.draw import Indices
 from hamgan.support.errors import InputError
 from hamgan.support.randomness import stream
 
@@ -13,7 +14,6 @@ from hamgan.support.randomness import stream
 BLOCK = 512
 COINS = 4
 
-Indices = NDArray[np.int64]
 Floats = NDArray[np.float64]
 
 

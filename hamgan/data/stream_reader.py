@@ -5,7 +5,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from hamgan.data.sampling import Indices
+from hamgan.core.draw import Indices
 from hamgan.data.sources import Stream
 from hamgan.data.sources.source import MemorySource
 from hamgan.support.randomness import seeded

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -70,6 +71,10 @@ class Bilinear(Game):
                 )
             x0 = [part.clone() for part in start.split(sizes)]
         self.x1, self.x2 = map(nn.Parameter, x0)
+
+    def rebuild(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+        if not hasattr(self, "x1") and {"x1", "x2"} <= weights.keys():
+            self.x1, self.x2 = (nn.Parameter(weights[name].clone()) for name in ("x1", "x2"))
 
     def metrics(self) -> dict[str, Tensor]:
         scalar = len(self.x1) == len(self.x2) == 1  # then the whole trajectory can be drawn

@@ -1,7 +1,7 @@
 """A GAN of any two modules."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Literal
 
@@ -16,6 +16,7 @@ from hamgan.games.losses import LOSSES
 from hamgan.games.penalties import gradient_norm_penalty, wgan_gp
 from hamgan.networks import SizedNetwork
 from hamgan.support.errors import InputError, check_choice, check_positive
+from hamgan.support.private import lerp_each
 from hamgan.support.randomness import derive_seed, seeded
 
 LossName = Literal[
@@ -38,6 +39,7 @@ class GAN(Game):
     """
 
     player_names = ("generator", "discriminator")
+    default_monitors = ("ConvergenceMonitor", "QualityMonitor")
 
     def __init__(
         self,
@@ -110,17 +112,17 @@ class GAN(Game):
             self.average = copy_of(self.generator).requires_grad_(False)
 
     @torch.no_grad()
-    def after_step(self) -> None:
+    def update_averages(self, steps: int) -> None:
         if self.average is None or self.ema_decay is None:
             return
         # A young average forgets faster, or it would hold the initial weights for long.
-        decay = min(self.ema_decay, self.global_step / (self.global_step + 9))
+        decay = min(self.ema_decay, steps / (steps + 9))
         if self._averaged is None:  # walking the modules takes longer than the arithmetic
             networks = self.average, self.generator
             self._averaged = [list(network.parameters()) for network in networks]
             self._has_buffers = any(True for _ in self.generator.buffers())
         means, new = self._averaged
-        torch._foreach_lerp_(means, new, 1 - decay)
+        lerp_each(means, new, 1 - decay)
         if self._has_buffers:
             for kept, buffer in zip(self.average.buffers(), self.generator.buffers(), strict=True):
                 kept.copy_(buffer)
@@ -138,10 +140,22 @@ class GAN(Game):
             for module, training in modes.items():
                 module.training = training
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def predict_step(self, batch: Any, *_: Any) -> Tensor:
+        """Samples for a tensor of latents, or for the latents and labels in a batch of the data."""
+        if isinstance(batch, Tensor):
+            return self.generate(batch)
+        is_data = len(batch) > 1 and batch[1].is_floating_point()
+        return self.generate(*batch[is_data:])
+
+    def description(self) -> dict[str, Any]:
         """What sampling needs to know of the data, so that it can do without it."""
-        part = checkpoint.setdefault("hamgan", {})
-        part.update(spec=asdict(self.spec), latent_dim=self.latent_dim)
+        if not hasattr(self, "spec"):
+            return {}
+        return {"spec": asdict(self.spec), "latent_dim": self.latent_dim}
+
+    def rebuild(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+        if not hasattr(self, "spec") and "spec" in description:
+            self.build(DataSpec(**description["spec"]), description["latent_dim"])
 
     def _logits(self, samples: Tensor, labels: list[Tensor]) -> Tensor:
         logits = self.discriminator(samples, *labels)

@@ -1,6 +1,6 @@
 """The GaussianGAN of Loizou et al. (2020): a GAN small enough to know its answer."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Literal
 
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from hamgan.data.gaussian import GaussianDataModule
 from hamgan.data.module import GameDataModule
+from hamgan.data.spec import DataSpec
 from hamgan.games.base import Game
 from hamgan.games.losses import LOSSES
 from hamgan.metrics.distances import GeneratorDistance
@@ -76,8 +77,17 @@ class GaussianGAN(Game):
         mu, sigma = self.generator
         return mu + sigma * latents.to(mu)
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.setdefault("hamgan", {}).update(spec=asdict(self.spec))
+    def description(self) -> dict[str, Any]:
+        return {"spec": asdict(self.spec)} if hasattr(self, "spec") else {}
+
+    def rebuild(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+        if not hasattr(self, "generator") and "spec" in description:
+            self.spec = DataSpec(**description["spec"])
+            self.generator = nn.Parameter(torch.zeros(2, dtype=torch.float64))
+            self.discriminator = nn.Parameter(torch.zeros(self._size - 2, dtype=torch.float64))
+
+    def predict_step(self, batch: Any, *_: Any) -> Tensor:
+        return self.generate(batch if isinstance(batch, Tensor) else batch[-1])
 
     def metrics(self) -> dict[str, Tensor]:
         mu, sigma = self.generator

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from hamgan.core.passes import uniform_for_each_sample
 from hamgan.support.errors import InputError
 
 # A squared norm up to this counts as zero: nearer to it, the root's derivatives overflow float32.
@@ -46,7 +47,7 @@ def wgan_gp(discriminate: Callable[[Tensor], Tensor], real: Tensor, fake: Tensor
             f"shape; got {tuple(real.shape)} and {tuple(fake.shape)}."
         )
     one_for_each_sample = real.shape[:1] + (1,) * (real.ndim - 1)
-    weights = torch.rand(one_for_each_sample, dtype=real.dtype, device=real.device)
+    weights = uniform_for_each_sample(real).view(one_for_each_sample)
     mixed = weights * real + (1 - weights) * fake
     if not mixed.requires_grad:
         mixed.requires_grad_()

@@ -1,36 +1,28 @@
-"""Joins a game, its data and a trainer, and refuses what cannot work."""
+"""Which of Lightning's settings a game can be trained with. docs/lightning.md has the table."""
+
+from typing import Any
 
 import lightning as L
-import torch
+from lightning.pytorch import callbacks as stock
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
+from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from hamgan.data.module import GameDataModule
-from hamgan.games.base import Game
-from hamgan.support.errors import InputError
-from hamgan.support.processes import Processes
+from hamgan.support.errors import InputError, warn
+from hamgan.support.private import checkpoint_triggers, syncs_batch_norm
 
-
-def attach(trainer: L.Trainer, module: L.LightningModule) -> tuple[Game, GameDataModule]:
-    """Call from a `setup` hook, which precedes loading a checkpoint. Calling twice is harmless."""
-    data = trainer.datamodule  # type: ignore[attr-defined]
-    if not isinstance(module, Game):
-        raise InputError(f"{type(module).__name__} must be a subclass of hamgan.Game.")
-    if not isinstance(data, GameDataModule):
-        raise InputError(
-            "A game is trained from a hamgan data module, not from a plain DataLoader. "
-            "Wrap your Dataset in hamgan.FiniteSumDataModule or hamgan.GANDataModule."
-        )
-    check_trainer(trainer)
-    data.processes = Processes(trainer.global_rank, trainer.world_size)
-    adapt(module, data, trainer.precision)
-    return module, data
-
-
-def adapt(game: Game, data: GameDataModule, precision: object) -> None:
-    game.adapt(data)
-    if str(precision).startswith("64"):
-        # Lightning converts only after loading a checkpoint, which would round it to float32.
-        game.to(torch.float64)
+_ACCUMULATION = "Raise the data's batch_size, and set its micro_batch_size."
+_REFUSED_CALLBACKS: dict[type, str] = {
+    stock.BaseFinetuning: "It adds parameters in mid-run. Freeze and thaw them with "
+    "requires_grad_ in a callback of your own, from on_train_start on.",
+    stock.BatchSizeFinder: "`hamgan check` gives the memory of a step, and the data's "
+    "micro_batch_size lowers it.",
+    stock.GradientAccumulationScheduler: _ACCUMULATION,
+    stock.LearningRateFinder: "A game has no one loss to judge by. Use lr: auto, or a grid in "
+    "`hamgan compare`.",
+    stock.ModelPruning: "It replaces parameters in mid-run. Prune with torch.nn.utils.prune "
+    "before or after fit.",
+    stock.StochasticWeightAveraging: "Use WeightAveraging, or the method's output='average'.",
+}
 
 
 def check_precision(precision: object) -> None:
@@ -50,24 +42,42 @@ def unsupported_strategy(name: str) -> InputError:
 
 def check_trainer(trainer: L.Trainer) -> None:
     check_precision(trainer.precision)
-    if not isinstance(trainer.strategy, SingleDeviceStrategy) and (
-        type(trainer.strategy) is not DDPStrategy
-    ):
-        raise unsupported_strategy(type(trainer.strategy).__name__)
-    if trainer.strategy.root_device.type == "mps":
+    strategy = trainer.strategy
+    if not isinstance(strategy, SingleDeviceStrategy) and type(strategy) is not DDPStrategy:
+        raise unsupported_strategy(type(strategy).__name__)
+    if strategy.root_device.type == "mps":
         raise InputError("Apple's MPS has no float64, which metrics need. Use the accelerator cpu.")
-    if trainer.gradient_clip_val or trainer.accumulate_grad_batches != 1:
-        raise InputError(
-            "The trainer's gradient_clip_val and accumulate_grad_batches do not apply to a game. "
-            "Use the method's clip_norm, and the data's micro_batch_size."
-        )
 
 
-def check_fit(trainer: L.Trainer) -> None:
-    has_epochs = isinstance(trainer.limit_train_batches, int)
-    has_timer = any(isinstance(c, L.pytorch.callbacks.Timer) for c in trainer.callbacks)  # type: ignore[attr-defined]
-    if trainer.max_steps < 0 and not (has_epochs or has_timer or trainer.max_epochs == -1):
-        raise InputError(
-            "Draws never run out, so a run has no epochs and would not end. "
-            "Set the trainer's max_steps (or max_time)."
-        )
+def check_fit(trainer: Any, game: L.LightningModule) -> None:
+    synced = trainer.world_size > 1 and syncs_batch_norm(trainer)
+    refused = {
+        "gradient_clip_val": (trainer.gradient_clip_val, "Use the method's clip_norm."),
+        "accumulate_grad_batches": (trainer.accumulate_grad_batches != 1, _ACCUMULATION),
+        "overfit_batches": (trainer.overfit_batches, "Give the data module a few samples."),
+        "sync_batchnorm": (synced, "It has no second derivative. Use GroupNorm, or leave it out."),
+    }
+    for name, (given, advice) in refused.items():
+        if given:
+            raise InputError(f"The trainer's {name} does not apply to a game. {advice}")
+    for callback in callbacks_of(trainer):
+        name = type(callback).__name__
+        for kind, advice in _REFUSED_CALLBACKS.items():
+            if isinstance(callback, kind):
+                raise InputError(f"The callback {name} does not apply to a game. {advice}")
+        if checkpoint_triggers(callback)[1] is not None:
+            raise InputError(
+                f"{name}'s train_time_interval never saves under manual optimisation. "
+                "Use every_n_train_steps or every_n_epochs."
+            )
+    for hook in "on_before_backward", "on_after_backward", "configure_gradient_clipping":
+        for owner in game, *callbacks_of(trainer):
+            if hasattr(owner, hook) and is_overridden(hook, owner):
+                warn(
+                    f"{type(owner).__name__}.{hook} is never called, as a game has no one backward "
+                    "pass. In on_before_optimizer_step, each parameter's grad holds the direction."
+                )
+
+
+def callbacks_of(trainer: L.Trainer, kind: Any = L.Callback) -> list[Any]:
+    return [each for each in trainer.callbacks if isinstance(each, kind)]  # type: ignore[attr-defined]

@@ -1,19 +1,11 @@
 """Alternating gradient descent-ascent: the standard GAN loop."""
 
-import copy
 from typing import Any
 
-from torch import Tensor
-
-from hamgan.core.draw import Draw
-from hamgan.core.field import Field
-from hamgan.data.module import GameDataModule
 from hamgan.methods.base import Method
-from hamgan.methods.compiled import CompiledRule
-from hamgan.methods.rule import Rule, State
-from hamgan.methods.solver import Solver
+from hamgan.methods.rule import Turn
 from hamgan.methods.step_size import StepSize
-from hamgan.support.errors import check_count
+from hamgan.support.errors import InputError, check_count
 
 
 class AlternatingGDA(Method):
@@ -25,64 +17,35 @@ class AlternatingGDA(Method):
 
     Args:
         discriminator_steps: Steps of the discriminator for each step of the generator.
+        steps: Updates in an iteration, for each player. Each repeat has a new batch.
     """
 
     second_order = False
 
-    def __init__(self, lr: StepSize = 0.01, discriminator_steps: int = 1, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        lr: StepSize = 0.01,
+        discriminator_steps: int = 1,
+        steps: list[int] | None = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(lr=lr, **kwargs)
         check_count("discriminator_steps", discriminator_steps)
+        if steps is not None:
+            if discriminator_steps != 1 or not isinstance(steps, list | tuple) or len(steps) < 2:
+                raise InputError(
+                    "steps must be a list with a number for each player, such as [1, 5], and takes "
+                    "the place of discriminator_steps."
+                )
+            for count in steps:
+                check_count("Each of steps", count)
         self.discriminator_steps = discriminator_steps
-        self.batches = discriminator_steps + 1
+        self.steps = steps
+        self.batches = steps[-1] + max(steps[:-1]) if steps else discriminator_steps + 1
 
-    def prepare(self, data: GameDataModule) -> None:
-        super().prepare(data)
-        self._rules: dict[int, CompiledRule] = {}
-
-    def move(self, stepper: Solver, x: Tensor, draw: Draw) -> None:
-        assert stepper.state is not None
-        stepper.state = stepper.rule.counting(x, stepper.state)
-        discriminator = len(stepper.layout.players) - 1
-        turns = [discriminator] * self.discriminator_steps + list(range(discriminator))
-        for k, player in enumerate(turns):
-            if k > 0:
-                x = stepper.field.live = stepper.layout.read()
-            batch = draw.batch(min(k, self.discriminator_steps))
-            own = Draw(batch, batch.size, step=draw.step)
-            d, _ = self._rule(player, stepper.method).direction(
-                stepper.field, x, {}, own, stepper.lr()
-            )
-            stepper.descend(d, players=[player], counted=k == len(turns) - 1)
-
-    def _rule(self, player: int, outer: Method) -> Rule | CompiledRule:
-        """`outer` is this method, or a Lookahead around it."""
-        if player not in self._rules:
-            turn = _Turn(player, recorded=not self._rules, clip_norm=outer.clip_norm)
-            self._rules[player] = CompiledRule(Rule(turn))
-        # Once one turn has said that it cannot be compiled, all run eagerly.
-        compiled = outer.compile and not any(rule.eager for rule in self._rules.values())
-        return self._rules[player] if compiled else self._rules[player].rule
-
-
-class _Turn(Method):
-    """d = one player's part of ξ_i.
-
-    Args:
-        recorded: Whether the field keeps the losses and buffers of this pass. If it does not,
-            compiling leaves out all that only the other players' losses need.
-    """
-
-    def __init__(self, player: int, recorded: bool, clip_norm: float | None) -> None:
-        super().__init__(clip_norm=clip_norm)
-        self.player = player
-        self.recorded = recorded
-
-    def direction(
-        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
-    ) -> tuple[Tensor, State]:
-        if self.recorded:
-            return field.xi(x, draw.i, self.player), state
-        aside = copy.copy(field)
-        d = aside.xi(x, draw.i, self.player)
-        field.cost = aside.cost
-        return d, state
+    def turns(self, players: int, plain: bool) -> list[Turn]:
+        *others, last = self.steps or [1] * (players - 1) + [self.discriminator_steps]
+        if len(others) + 1 != players:
+            raise InputError(f"steps has {len(others) + 1} numbers for {players} players.")
+        first = [Turn(k, players - 1) for k in range(last)]
+        return first + [Turn(last + k, p) for p, count in enumerate(others) for k in range(count)]

@@ -1,22 +1,20 @@
-"""The base of every method: its arguments, the rule to override, and its Lightning hooks."""
+"""The base of every method: its arguments, and the rule to override."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
-import lightning as L
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from hamgan.core.draw import Draw
-from hamgan.core.field import Field
+from hamgan.core.field import Field, State
 from hamgan.core.theory import Choice, Constants
 from hamgan.data.module import GameDataModule
-from hamgan.games.base import Game
-from hamgan.games.trainer_support import attach, check_fit
 from hamgan.methods.curvature import Curvature
-from hamgan.methods.rule import Event, State
+from hamgan.methods.in_trainer import InTrainer
+from hamgan.methods.rule import Event, Turn
 from hamgan.methods.solver import Solver
 from hamgan.methods.step_size import StepSize
 from hamgan.support.errors import (
@@ -26,10 +24,9 @@ from hamgan.support.errors import (
     check_positive,
     check_probability,
 )
-from hamgan.support.formats import check_resumable, stamp
 
 
-class Method(L.Callback):
+class Method(InTrainer):
     """x ← x − γ·d, for the direction d that a subclass defines.
 
     Args:
@@ -42,6 +39,8 @@ class Method(L.Callback):
         clip_norm: Shorten d to this length where it is longer.
         output: The run's result: its "last" iterate, a "random" one (the paper's Option II), or
             their "average".
+        checks: What `fit` does on finding that the game's code makes the run wrong: "warn", or
+            raise an "error". "off" does not look.
     """
 
     #: Independent batches that a step needs.
@@ -54,7 +53,9 @@ class Method(L.Callback):
     any_sampling = False
     #: Whether the rule reads its draw at all.
     stochastic = True
-    #: The step size, once it has been settled.
+    #: Whether the rule subtracts nearly equal gradients, which needs all of float32's digits.
+    subtracts_gradients = False
+    #: The step size, once it has been chosen.
     choice: Choice
 
     def __init__(
@@ -66,6 +67,7 @@ class Method(L.Callback):
         momentum: float = 0.0,
         clip_norm: float | None = None,
         output: Literal["last", "random", "average"] = "last",
+        checks: Literal["warn", "error", "off"] = "warn",
     ) -> None:
         if lr not in ("auto", "theory"):
             for step_size in lr if isinstance(lr, list | tuple) else [lr]:
@@ -82,6 +84,7 @@ class Method(L.Callback):
         if clip_norm is not None:
             check_positive("clip_norm", clip_norm)
         check_choice("output", output, ("last", "random", "average"))
+        check_choice("checks", checks, ("warn", "error", "off"))
         self.lr = lr
         self.optimizer = optimizer
         self.scheduler = scheduler
@@ -89,7 +92,7 @@ class Method(L.Callback):
         self.momentum = momentum
         self.clip_norm = clip_norm
         self.output = output
-        self.stepper: Solver | None = None
+        self.checks = checks
 
     # The rule. It is pure, so the same code runs eagerly, compiled, and batched over seeds.
 
@@ -111,10 +114,10 @@ class Method(L.Callback):
         """Check the data, and take defaults from it."""
         name = type(self).__name__
         check_count("batches", self.batches)
-        if self.full_pass and data.not_finite:
+        if self.full_pass and (reason := data.not_finite):  # a subclass may set either name
             raise InputError(
                 f"{name} passes over all the data, so it needs a finite sum, but "
-                f"{data.not_finite}, or use SGDA, SHGD or Consensus."
+                f"{reason}, or use SGDA, SHGD or Consensus."
             )
         if (data.pairs > 1 or data.sampling.weighted) and not self.any_sampling:
             raise InputError(
@@ -123,13 +126,23 @@ class Method(L.Callback):
             )
         data.batches = self.batches
 
+    def turns(self, players: int, plain: bool) -> list[Turn]:
+        """Optimiser steps to take in place of `direction`. `plain` is whether that is SGD."""
+        return []
+
     def move(self, stepper: Solver, x: Tensor, draw: Draw) -> None:
-        """One step. Override it only for a method that calls its optimiser more than once."""
-        stepper.descend(stepper.direction(x, draw))
+        """One step. Override it only for a method that `direction` and `turns` cannot describe."""
+        stepper.take_turns(x, draw)
 
     def can_be_batched(self) -> bool:
-        """Whether, under SGD, a step is `direction` alone."""
+        """Whether the solver alone carries a step out."""
         return type(self).move is Method.move
+
+    def why_not_projected(self) -> str | None:
+        """Why the method is unsound for a game with constraints; None if it is sound."""
+        if self.second_order:
+            return f"{type(self).__name__} descends the plain H, which is not 0 at their solution"
+        return None
 
     def safe_step(self, curvature: Curvature) -> float:
         """The step size for `lr: auto`."""
@@ -141,48 +154,6 @@ class Method(L.Callback):
             "The paper's theorems cover HGD, unbiased SHGD and LSVRHG. Use one, or lr: auto."
         )
 
-    # Lightning.
-
-    def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
-        if stage != "fit":
-            return
-        methods = [type(c).__name__ for c in trainer.callbacks if isinstance(c, Method)]  # type: ignore[attr-defined]
-        if len(methods) > 1:
-            raise InputError(f"The trainer has the methods {' and '.join(methods)}. Keep one.")
-        game, data = attach(trainer, pl_module)
-        check_fit(trainer)
-        self.prepare(data)
-        earlier = self.stepper
-        self.stepper = game._solver = Solver(self, game, data)
-        if trainer.global_step > 0:  # fit() again on the same trainer: go on from there
-            if earlier is None or earlier.game is not game:
-                raise InputError("This trainer has trained another game or method. Make a new one.")
-            self.stepper.continue_from(earlier)
-
-    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        assert self.stepper is not None
-        self.stepper.begin_training()
-
-    def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        assert self.stepper is not None
-        self.stepper.end_training()
-
-    def teardown(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
-        if isinstance(pl_module, Game):
-            pl_module._solver = None
-
-    def on_save_checkpoint(
-        self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        if self.stepper is not None:
-            stamp(checkpoint, pl_module, self, self.stepper.state_dict())
-
-    def on_load_checkpoint(
-        self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        assert self.stepper is not None
-        self.stepper.load_state_dict(check_resumable(checkpoint, pl_module, self))
-
 
 class SnapshotMethod(Method):
     """A method that keeps a snapshot, and refreshes it by a full pass with probability p.
@@ -192,6 +163,7 @@ class SnapshotMethod(Method):
     """
 
     full_pass = True
+    subtracts_gradients = True
 
     def __init__(self, lr: StepSize = 0.01, p: float | None = None, **kwargs: Any) -> None:
         super().__init__(lr=lr, **kwargs)

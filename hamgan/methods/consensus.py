@@ -5,11 +5,11 @@ from typing import Any
 from torch import Tensor
 
 from hamgan.core.draw import Draw
-from hamgan.core.field import Field
+from hamgan.core.field import Field, State
 from hamgan.methods.base import Method, SnapshotMethod
 from hamgan.methods.curvature import Curvature
-from hamgan.methods.estimators import ESTIMATORS, Estimator, unbiased
-from hamgan.methods.rule import Event, State
+from hamgan.methods.estimators import ESTIMATORS, Estimator, unbiased, why_not_projected
+from hamgan.methods.rule import Event
 from hamgan.methods.step_size import StepSize
 from hamgan.support.errors import check_choice, check_positive
 
@@ -23,6 +23,8 @@ class Consensus(Method):
     Args:
         weight: λ.
         estimator: Of ∇H, as for SHGD.
+        one_sided: Only the last player gets the term, and it descends ½‖ξ of the others‖². It is
+            cheaper, and leaves a generator's large or non-smooth terms, such as L1, alone.
     """
 
     any_sampling = True
@@ -32,6 +34,7 @@ class Consensus(Method):
         lr: StepSize = 0.01,
         weight: float = 10.0,
         estimator: Estimator = "biased",
+        one_sided: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(lr=lr, **kwargs)
@@ -39,15 +42,19 @@ class Consensus(Method):
         check_choice("estimator", estimator, ESTIMATORS)
         self.weight = weight
         self.estimator = estimator
+        self.one_sided = one_sided
 
     def direction(
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
     ) -> tuple[Tensor, State]:
         def estimate(pair: Draw) -> Tensor:
-            xi, gradient = ESTIMATORS[self.estimator](field, x, pair)
+            xi, gradient = ESTIMATORS[self.estimator](field, x, pair, self.one_sided)
             return xi.add(gradient, alpha=self.weight)
 
         return draw.mean(estimate), state
+
+    def why_not_projected(self) -> str | None:
+        return why_not_projected(self.estimator)
 
     def safe_step(self, curvature: Curvature) -> float:
         return curvature.consensus_step(self.weight, curvature.hamiltonian_step())

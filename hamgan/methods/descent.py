@@ -1,97 +1,81 @@
-"""One optimiser step along a flat direction, by the cheapest way that gives the same step."""
+"""Hands a flat direction to a torch optimiser, as its parameters' gradients."""
 
-import inspect
 from collections.abc import Collection
-from typing import Any
+from typing import Protocol
 
 import torch
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 from torch.optim import Optimizer
 
-from hamgan.core.layout import Layout
-from hamgan.games.base import Game
-from hamgan.methods.optimizers import has_hooks, plain_momentum
+from hamgan.core.field import Field
+from hamgan.methods.optimizers import plain_momentum
+from hamgan.support import private
 
-_ENTRYWISE = (torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop)
+
+class OptimizerStep(Protocol):
+    """Steps the optimiser in a way of its own, as a trainer does for its hooks and its count."""
+
+    watched: bool
+
+    def __call__(self, counted: bool) -> None: ...
+
+    def count(self) -> None:
+        """Count a step that was taken without it, as one that is not `watched` may be."""
 
 
 class Descent:
-    """Lightning's and torch's wrappers around a step cost as much as a small game's direction,
-    so they are left out unless a hook would notice.
-    """
+    def __init__(self, optimizer: Optimizer, field: Field) -> None:
+        self.optimizer, self.field, self.layout = optimizer, field, field.layout
+        self.optimizer_step: OptimizerStep | None = None
+        self._step_size: tuple[list[float], Tensor] | None = None
 
-    def __init__(self, optimizer: Optimizer, layout: Layout) -> None:
-        self.optimizer = optimizer
-        self.layout = layout
-        self._flat = _flatten(optimizer, layout)
+    def step(self, d: Tensor, players: Collection[int] | None, counted: bool) -> None:
+        """Move these players, or all, along −d, and then to the nearest allowed point."""
+        layout, step, parts = self.layout, self.optimizer_step, self.layout.split(d)
+        moving = range(len(layout.players)) if players is None else players
+        if step is not None and not step.watched and self._is_subtraction():
+            # The wrappers round an optimiser's step take longer than a small game's direction.
+            with torch.no_grad():
+                for k in moving:
+                    lr = float(self.optimizer.param_groups[k]["lr"])
+                    private.add_each([*layout.players[k]], parts[layout.spans[k]], alpha=-lr)
+            private.mark_stepped(self.optimizer)
+            if counted:
+                step.count()
+        else:
+            self._give(parts, moving)
+            try:
+                self.optimizer.step() if step is None else step(counted)
+            finally:
+                for parameter in layout.parameters:
+                    parameter.grad = None
+        if self.field.projection:
+            layout.write(self.field.projection(layout.read()))
 
-    def begin_training(self, game: Game) -> None:
-        self._counter: Any = game.optimizers()
-        watchers = [game, *game.trainer.callbacks]  # type: ignore[attr-defined]
-        self._watched = has_hooks(self.optimizer) or any(
-            is_overridden("on_before_optimizer_step", each) for each in watchers
-        )
-        self._is_plain = plain_momentum(self.optimizer) == 0
-        self._bare_step = inspect.unwrap(type(self.optimizer).step)
-        self.optimizer._opt_called = True  # type: ignore[attr-defined]  # or schedulers would warn
-        for parameter in self.layout.parameters:
-            parameter.grad = None
+    def step_size(self, one_number: bool) -> Tensor:
+        """The groups' step sizes, to multiply x by. It is 0 for a parameter in no group."""
+        groups, layout = self.optimizer.param_groups, self.layout
+        now = [float(group["lr"]) for group in groups]
+        if self._step_size is None or self._step_size[0] != now:
+            own = {
+                id(p): lr for group, lr in zip(groups, now, strict=True) for p in group["params"]
+            }
+            each = [own.get(id(parameter), 0.0) for parameter in layout.parameters]
+            self._step_size = now, layout.spread(each, layout.sizes, one_number)
+        return self._step_size[1]
 
-    def step(self, x: Tensor | None, d: Tensor, players: Collection[int], counted: bool) -> None:
-        """Move these players along −d. `x` is the parameters' present value, if it is at hand."""
-        if self._watched or not (self._is_plain or self._flat):
-            self._optimise(x, d, players, (self._counter if counted else self.optimizer).step)
-            return
-        with torch.no_grad():
-            if self._is_plain:
-                self._subtract(d, players)
-            else:
-                self._optimise(x, d, players, lambda: self._bare_step(self.optimizer))
-        if counted:
-            self._counter._on_before_step()
-            self._counter._on_after_step()
+    def _is_subtraction(self) -> bool:
+        plain = plain_momentum(self.optimizer, self.layout) == 0
+        return plain and all(parameter.requires_grad for parameter in self.layout.parameters)
 
-    def _subtract(self, d: Tensor, players: Collection[int]) -> None:
-        layout, parts = self.layout, self.layout.split(d)
-        for k in players:
-            lr = float(self.optimizer.param_groups[k]["lr"])
-            torch._foreach_add_([*layout.players[k]], parts[layout.spans[k]], alpha=-lr)
-
-    def _optimise(self, x: Tensor | None, d: Tensor, players: Collection[int], step: Any) -> None:
-        layout, flat = self.layout, self._flat
-        given: list[tuple[Tensor, Tensor]] = []
-        if flat is None or self._watched:
-            parts = layout.split(d)
-            for k in players:
-                given += zip(layout.players[k], parts[layout.spans[k]], strict=True)
-        if flat is not None:
-            moving = layout.read() if x is None else x.clone()
-            values, parts = (list(t.split_with_sizes(layout.player_sizes)) for t in (moving, d))
-            for k in players:
-                flat[k].data = values[k]
-                given.append((flat[k], parts[k]))
-        for tensor, gradient in given:
-            tensor.grad = gradient
-        step()
-        for tensor, _ in given:
-            tensor.grad = None
-        if flat is not None:
-            layout.write(moving)
-
-
-def _flatten(optimizer: Optimizer, layout: Layout) -> list[Tensor] | None:
-    """Give an entrywise optimiser one flat tensor for each player, and return those.
-
-    It takes the same steps, with a fraction of the calls that a small network's layers would need.
-    """
-    groups = optimizer.param_groups
-    as_given = [list(map(id, g["params"])) for g in groups] == [
-        list(map(id, p)) for p in layout.players
-    ]
-    if type(optimizer) not in _ENTRYWISE or not as_given:
-        return None
-    flat = [part.clone() for part in layout.read().split(layout.player_sizes)]
-    for group, tensor in zip(groups, flat, strict=True):
-        group["params"] = [tensor]
-    return flat
+    def _give(self, parts: list[Tensor], moving: Collection[int]) -> None:
+        layout = self.layout
+        for k, (parameter, part) in enumerate(zip(layout.parameters, parts, strict=True)):
+            # As in a plain loop, what no loss reaches has no gradient, and so is not decayed.
+            moves = layout.owners[k] in moving and parameter.requires_grad
+            if not (moves and (k in self.field.reached or part.any())):
+                parameter.grad = None
+            elif parameter.is_contiguous():
+                parameter.grad = part
+            else:  # fused optimisers need the two laid out alike
+                parameter.grad = torch.empty_like(parameter).copy_(part)

@@ -10,17 +10,23 @@ from hamgan.core.field import Field
 Estimator = Literal["unbiased", "biased"]
 
 
-def unbiased(field: Field, x: Tensor, pair: Draw) -> tuple[Tensor, Tensor]:
+def unbiased(field: Field, x: Tensor, pair: Draw, one_sided: bool = False) -> tuple[Tensor, Tensor]:
     """ξ_{i∪j}, and ∇H_ij = ½(J_iᵀξ_j + J_jᵀξ_i), whose mean over all pairs is ∇H."""
-    xi_i, pullback_i = field.linearize(x, pair.i)
-    xi_j, pullback_j = field.linearize(x, pair.j)
+    xi_i, pullback_i = field.linearize(x, pair.i, one_sided)
+    xi_j, pullback_j = field.linearize(x, pair.j, one_sided)
     return (xi_i + xi_j) / 2, (pullback_i(xi_j) + pullback_j(xi_i)) / 2
 
 
-def biased(field: Field, x: Tensor, pair: Draw) -> tuple[Tensor, Tensor]:
+def biased(field: Field, x: Tensor, pair: Draw, one_sided: bool = False) -> tuple[Tensor, Tensor]:
     """ξ_{i∪j}, and ∇½‖ξ_{i∪j}‖², which also descends the variance of ξ."""
-    xi, pullback = field.linearize(x, pair.union)
-    return xi, pullback(xi)
+    xi, pullback = field.linearize(x, pair.union, one_sided)
+    return xi, field.projection.hamiltonian_gradient(x, xi, pullback, one_sided)
+
+
+def why_not_projected(estimator: Estimator) -> str | None:
+    if estimator == "unbiased":
+        return "the unbiased estimator needs a field that is linear in the batch, and theirs is not"
+    return None
 
 
 ESTIMATORS = {"unbiased": unbiased, "biased": biased}

@@ -1,21 +1,16 @@
 """Methods that look ahead, or back, to damp a rotation without a second derivative."""
 
-import logging
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from hamgan.core.draw import Draw
-from hamgan.core.field import Field
+from hamgan.core.field import Field, State
 from hamgan.methods.base import Method
-from hamgan.methods.optimizers import plain_momentum
-from hamgan.methods.rule import State
-from hamgan.methods.solver import Solver
+from hamgan.methods.rule import Turn
 from hamgan.methods.step_size import StepSize
 from hamgan.support.errors import check_choice
-
-log = logging.getLogger("hamgan")
 
 
 class Extragradient(Method):
@@ -43,27 +38,11 @@ class Extragradient(Method):
     def direction(
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
     ) -> tuple[Tensor, State]:
-        ahead = x - lr * field.xi(x, draw.i)
+        ahead = field.projection(x - lr * field.xi(x, draw.i))
         return field.xi(ahead, draw.batch(self.batches - 1)), state
 
-    def can_be_batched(self) -> bool:
-        return True
-
-    def move(self, stepper: Solver, x: Tensor, draw: Draw) -> None:
-        if plain_momentum(stepper.optimizer) is not None:
-            super().move(stepper, x, draw)
-            return
-        assert stepper.state is not None
-        stepper.state = stepper.rule.counting(x, stepper.state)
-        if stepper.method.compile and draw.step == 0:
-            log.warning("Running eagerly, as extragradient compiles with SGD alone.")
-        field, clipped = stepper.field, stepper.rule.clipped
-        stepper.descend(clipped(field.xi(x, draw.i)), counted=False)
-        field.live = ahead = stepper.layout.read()
-        d = field.xi(ahead, draw.batch(self.batches - 1))
-        stepper.layout.write(x)
-        field.live = x
-        stepper.descend(clipped(d))
+    def turns(self, players: int, plain: bool) -> list[Turn]:
+        return [] if plain else [Turn(0), Turn(self.batches - 1, from_start=True)]
 
 
 class OptimisticGDA(Method):

@@ -1,19 +1,20 @@
 """Lookahead around another method."""
 
 import inspect
+import logging
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hamgan.core.draw import Draw
-from hamgan.core.field import Field
+from hamgan.core.field import Field, State
 from hamgan.data.module import GameDataModule
 from hamgan.methods.base import Method
 from hamgan.methods.curvature import Curvature
-from hamgan.methods.rule import Event, State
+from hamgan.methods.rule import Event, Turn
 from hamgan.methods.solver import Solver
-from hamgan.support.errors import InputError, check_count, check_probability
+from hamgan.support.errors import InputError, check_count, check_probability, warn
 
 
 class Lookahead(Method):
@@ -39,6 +40,7 @@ class Lookahead(Method):
         self.every = every
         self.alpha = alpha
         self.second_order, self.stochastic = method.second_order, method.stochastic
+        self.subtracts_gradients = method.subtracts_gradients
         self._slow = f"{getattr(method, '_slow', '')}slow/"  # its own, where Lookaheads are nested
 
     def prepare(self, data: GameDataModule) -> None:
@@ -54,6 +56,12 @@ class Lookahead(Method):
 
     def move(self, stepper: Solver, x: Tensor, draw: Draw) -> None:
         self.method.move(stepper, x, draw)
+
+    def turns(self, players: int, plain: bool) -> list[Turn]:
+        return self.method.turns(players, plain)
+
+    def why_not_projected(self) -> str | None:
+        return self.method.why_not_projected()
 
     def events(self) -> list[Event]:
         pull_back = Event(lambda step, coins: (step + 1) % self.every == 0, self.pull_back)
@@ -74,8 +82,9 @@ class Lookahead(Method):
 
 def _shared_arguments(inner: Method, outer: dict[str, Any]) -> dict[str, Any]:
     """What every method takes, from whichever of the two was given it."""
-    shared = {}
-    for name, parameter in inspect.signature(Method).parameters.items():
+    shared, parameters = {}, inspect.signature(Method).parameters
+    from_config = outer.keys() >= parameters.keys()  # which passes the defaults too
+    for name, parameter in parameters.items():
         own, given = getattr(inner, name), outer.get(name, parameter.default)
         default, first, second = (
             _made_by(value) if name == "optimizer" else value
@@ -83,11 +92,15 @@ def _shared_arguments(inner: Method, outer: dict[str, Any]) -> dict[str, Any]:
         )
         if default not in (first, second) and first != second:
             raise InputError(f"Lookahead and its method were both given {name}. Give it to one.")
+        if name in outer and second == default != first:
+            (logging.getLogger("hamgan").info if from_config else warn)(
+                f"Lookahead uses its method's {name}, {own}, and not its own."
+            )
         shared[name] = own if second == default else given
     return shared
 
 
 def _made_by(optimizer: Any) -> tuple[type, dict[str, Any]]:
     """A config wraps even the default optimiser in a function, so compare what they make."""
-    made = optimizer([torch.zeros(1, 1, requires_grad=True)])
+    made = optimizer([{"params": [torch.zeros(1, 1, requires_grad=True)], "lr": 0.01}])
     return type(made), made.defaults | {"lr": None}

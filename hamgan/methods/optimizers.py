@@ -2,19 +2,18 @@
 
 import inspect
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from hamgan.core.layout import Layout
-from hamgan.support.errors import InputError
+from hamgan.support import private
+from hamgan.support.errors import InputError, warn
 
-if TYPE_CHECKING:
-    from hamgan.methods.base import Method
-
+DEFAULT_LR = 0.01
 _SGD_DEFAULT_LR = 1e-3
 
 
@@ -27,23 +26,30 @@ def for_each_player(lr: Any, layout: Layout) -> list[float]:
     return [float(value) for value in lr]
 
 
-def spread(step_sizes: Tensor, layout: Layout) -> Tensor:
-    """From one step size for each player, along the last axis, to one for each entry of x."""
-    sizes = torch.tensor(layout.player_sizes, device=step_sizes.device)
-    return step_sizes.repeat_interleave(sizes, dim=-1)
-
-
 def build_optimizer(
-    method: "Method", layout: Layout, step_sizes: list[float]
+    method: Any, layout: Layout, step_sizes: list[float]
 ) -> tuple[Optimizer, LRScheduler | None]:
-    """One parameter group for each player."""
-    groups = [{"params": p, "lr": lr} for p, lr in zip(layout.players, step_sizes, strict=True)]
+    """The method's function is given one parameter group for each player, and may regroup them."""
+    groups = [{"params": [*p], "lr": lr} for p, lr in zip(layout.players, step_sizes, strict=True)]
     try:
-        optimizer = method.optimizer(groups)
-        _check_optimizer(optimizer, step_sizes)
+        try:
+            optimizer = method.optimizer(groups)
+        except AttributeError as error:
+            if not isinstance(error.obj, dict):
+                raise
+            optimizer = method.optimizer([*layout.parameters])  # it is written for parameters
+        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, torch.optim.SparseAdam):
+            name = type(optimizer).__name__
+            raise InputError(
+                f"optimizer must make a torch optimiser of dense gradients, not {name}."
+            )
+        if all(any(own is given for given in groups) for own in optimizer.param_groups):
+            _check_own_lr(method, optimizer, step_sizes)
+        else:
+            _give_step_sizes(method, optimizer, layout, step_sizes)
         if method.momentum:
             _set_momentum(optimizer, method.momentum)
-        scheduler = None if method.scheduler is None else method.scheduler(optimizer)
+        scheduler = None if method.scheduler is None else _build_scheduler(method, optimizer)
     except InputError:
         raise
     except (ValueError, TypeError) as error:
@@ -51,54 +57,104 @@ def build_optimizer(
             f"Cannot make the optimiser or its scheduler: {error}. It is given one parameter "
             "group for each player, and one gradient for each step."
         ) from error
-    if isinstance(scheduler, ReduceLROnPlateau) and not hasattr(scheduler, "monitor"):
-        scheduler.monitor = "hamiltonian/value"  # type: ignore[attr-defined]
     return optimizer, scheduler
 
 
-def plain_momentum(optimizer: Optimizer) -> float | None:
+def plain_momentum(optimizer: Optimizer, layout: Layout) -> float | None:
     """The momentum of an optimiser that takes plain or heavy-ball steps; None for any other."""
-    extras = ("dampening", "weight_decay", "nesterov", "maximize")
     groups = optimizer.param_groups
     if (
         type(optimizer) is not torch.optim.SGD
-        or has_hooks(optimizer)
-        or any(g[k] for g in groups for k in extras)
+        or private.has_step_hooks(optimizer)
+        or any(
+            g["dampening"] or g["weight_decay"] or g["nesterov"] or g["maximize"] for g in groups
+        )
+        or [[*map(id, group["params"])] for group in groups] != layout.identities
     ):
         return None
     momenta = {group["momentum"] for group in groups}
     return momenta.pop() if len(momenta) == 1 else None
 
 
-def has_hooks(optimizer: Optimizer) -> bool:
-    return bool(optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks)
-
-
-def rescale(optimizer: Optimizer, scheduler: LRScheduler | None, factors: list[float]) -> None:
+def rescale(
+    optimizer: Optimizer, scheduler: LRScheduler | None, layout: Layout, by_player: list[float]
+) -> None:
     """Multiply each player's step size, now and in the rest of its schedule."""
+    factors = [_for_group(group, layout, by_player) for group in optimizer.param_groups]
     for group, factor in zip(optimizer.param_groups, factors, strict=True):
         for key in group.keys() & {"lr", "initial_lr", "max_lr", "min_lr"}:
             group[key] *= factor
     waiting = [scheduler]
     while waiting:
         part: Any = waiting.pop()
-        waiting.extend(getattr(part, "_schedulers", []))
+        waiting.extend(private.inner_schedulers(part))
         if hasattr(part, "base_lrs"):
             part.base_lrs = [lr * f for lr, f in zip(part.base_lrs, factors, strict=True)]
 
 
-def _check_optimizer(optimizer: Optimizer, step_sizes: list[float]) -> None:
-    name = type(optimizer).__name__
-    if not isinstance(optimizer, Optimizer) or isinstance(optimizer, torch.optim.SparseAdam):
-        raise InputError(f"optimizer must make a torch optimiser of dense gradients, not {name}.")
-    declared = inspect.signature(type(optimizer)).parameters.get("lr")
-    own = optimizer.defaults.get("lr")
-    # A config that names another optimiser is parsed with the default lr of SGD left in it.
-    if declared is not None and own not in (declared.default, _SGD_DEFAULT_LR, *step_sizes):
+def _for_group(group: dict[str, Any], layout: Layout, by_player: list[float]) -> float:
+    inside = set(map(id, group["params"]))
+    values = {v for v, ids in zip(by_player, layout.identities, strict=True) if inside & set(ids)}
+    if len(values) > 1:
         raise InputError(
-            f"{name} was given lr={own}, which the method's lr would override. "
-            "Set the step size on the method alone (--method.lr)."
+            "One of the optimiser's groups holds several players, whose step sizes differ. Give "
+            "each player its own groups, or the method one lr."
         )
+    return values.pop() if values else by_player[0]
+
+
+def _class_default(optimizer: Optimizer) -> Any:
+    declared = inspect.signature(type(optimizer)).parameters.get("lr")
+    return optimizer.defaults.get("lr") if declared is None else declared.default
+
+
+def _check_own_lr(method: Any, optimizer: Optimizer, step_sizes: list[float]) -> None:
+    own, make, name = optimizer.defaults.get("lr"), method.optimizer, type(optimizer).__name__
+    if own in step_sizes or isinstance(method.lr, str):
+        return
+    advice = "Set the step size on the method alone (--method.lr)."
+    # A config that names another optimiser is parsed with the default lr of SGD left in it.
+    if own not in (_class_default(optimizer), _SGD_DEFAULT_LR):
+        raise InputError(
+            f"{name} was given lr={own}, which the method's lr would override. {advice}"
+        )
+    arguments = len(inspect.signature(type(optimizer)).parameters)
+    if isinstance(make, partial) and len(make.keywords) < arguments - 1:  # a config gives all
+        meant = "lr" in make.keywords
+    else:  # a function or a config, in which a given lr cannot be told from the default
+        meant = not inspect.isclass(make) and name != "SGD" and method.lr == DEFAULT_LR
+    if meant:
+        warn(f"{name} has lr={own}, but the method's lr, {method.lr}, is what counts. {advice}")
+
+
+def _give_step_sizes(
+    method: Any, optimizer: Optimizer, layout: Layout, step_sizes: list[float]
+) -> None:
+    """A user's own groups keep the step sizes that they name, and otherwise get the method's."""
+    own = {float(group["lr"]) for group in optimizer.param_groups}
+    if own & set(step_sizes) and _class_default(optimizer) not in own - set(step_sizes):
+        return
+    if method.lr == DEFAULT_LR:
+        return
+    unset = [g for g in optimizer.param_groups if g["lr"] == _class_default(optimizer)]
+    for group in unset:
+        group["lr"] = _for_group(group, layout, step_sizes)
+    if not unset:
+        warn(f"The optimiser's own groups set their step sizes, so lr={method.lr} is not used.")
+
+
+def _build_scheduler(method: Any, optimizer: Optimizer) -> LRScheduler:
+    before = [float(group["lr"]) for group in optimizer.param_groups]
+    scheduler = method.scheduler(optimizer)
+    for lr, group in zip(before, optimizer.param_groups, strict=True):
+        own = [float(group[key]) for key in ("initial_lr", "max_lr") if key in group]
+        if own and lr not in own and method.lr != DEFAULT_LR:
+            name = type(scheduler).__name__
+            warn(f"{name} sets the step sizes itself, so the method's lr={method.lr} is not used.")
+            break
+    if isinstance(scheduler, ReduceLROnPlateau) and not hasattr(scheduler, "monitor"):
+        scheduler.monitor = "hamiltonian/value"  # type: ignore[attr-defined]
+    return scheduler
 
 
 def _set_momentum(optimizer: Optimizer, momentum: float) -> None:

@@ -1,20 +1,15 @@
 """A method's rule with what every method may add to it: clipping, and the choice of output."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from hamgan.core.draw import Draw
-from hamgan.core.field import Field
-
-if TYPE_CHECKING:
-    from hamgan.methods.base import Method
+from hamgan.core.field import Field, State
 
 _OUTPUT_COIN = 3
-
-State = dict[str, Tensor]
 
 
 class Event(NamedTuple):
@@ -30,12 +25,27 @@ class Event(NamedTuple):
     action: Callable[[Field, Tensor, Tensor, State], tuple[Tensor, State]]
 
 
-class Rule:
-    """Pure, like the method's own functions. Both `fit` and `compare` step through it."""
+class Turn(NamedTuple):
+    """One optimiser step along ξ, of a method that takes several in an iteration.
 
-    def __init__(self, method: "Method") -> None:
+    Attributes:
+        batch: Which of the draw's batches.
+        player: The one that moves; None for all.
+        from_start: Whether the step is taken from where the iteration began.
+    """
+
+    batch: int
+    player: int | None = None
+    from_start: bool = False
+
+
+class Rule:
+    """Pure, like the method's own functions. Eager, compiled and batched steps all use it."""
+
+    def __init__(self, method: Any) -> None:
         self.method = method
         self.events = list(method.events())
+        self.has_own_output = method.output != "last"
         if method.output == "random":
             # The m-th iterate replaces the output with probability 1/m: a uniform choice, whenever
             # the run ends.
@@ -54,6 +64,11 @@ class Rule:
     ) -> tuple[Tensor, State]:
         d, changed = self.method.direction(field, x, state, draw, lr)
         return self.clipped(d), self.counting(x, state | changed)
+
+    def turn_direction(
+        self, player: int | None, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
+    ) -> tuple[Tensor, State]:
+        return self.clipped(field.xi(x, draw.i, player)), state
 
     def clipped(self, d: Tensor) -> Tensor:
         longest = self.method.clip_norm

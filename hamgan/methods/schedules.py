@@ -34,7 +34,7 @@ class DecreasingLR(LRScheduler):
 
     def at(self, k: Any, lr: float) -> Any:
         """The step size at step k, or at an array of steps."""
-        if self.switch_step == "theory":  # not settled yet
+        if self.switch_step == "theory":  # not chosen yet
             return lr
         mu = 2 / (lr * self.switch_step) if self.mu is None else self.mu
         return np.where(k <= self.switch_step, lr, (2 * k + 1) / ((k + 1.0) ** 2 * mu))

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from hamgan.core.draw import Draw
-from hamgan.core.field import Field
+from hamgan.core.field import Field, State
 from hamgan.methods.base import Method
 from hamgan.methods.curvature import Curvature
-from hamgan.methods.rule import State
 from hamgan.methods.step_size import StepSize
 from hamgan.support.errors import check_positive
 

@@ -3,9 +3,8 @@
 from torch import Tensor
 
 from hamgan.core.draw import Draw
-from hamgan.core.field import Field
+from hamgan.core.field import Field, State
 from hamgan.methods.base import Method
-from hamgan.methods.rule import State
 
 
 class SGDA(Method):

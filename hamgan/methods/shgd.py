@@ -5,11 +5,10 @@ from typing import Any
 from torch import Tensor
 
 from hamgan.core.draw import Draw
-from hamgan.core.field import Field
+from hamgan.core.field import Field, State
 from hamgan.core.theory import Choice, Constants, for_hgd, for_shgd
 from hamgan.methods.base import Method
-from hamgan.methods.estimators import ESTIMATORS, Estimator
-from hamgan.methods.rule import State
+from hamgan.methods.estimators import ESTIMATORS, Estimator, why_not_projected
 from hamgan.methods.step_size import StepSize
 from hamgan.support.errors import check_choice
 
@@ -28,6 +27,9 @@ class HGD(Method):
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
     ) -> tuple[Tensor, State]:
         return field.full_gradient(x)[1], state
+
+    def why_not_projected(self) -> str | None:
+        return None
 
     def theorem(self, constants: Constants, tau: int) -> Choice:
         return for_hgd(constants)
@@ -56,6 +58,9 @@ class SHGD(Method):
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
     ) -> tuple[Tensor, State]:
         return draw.mean(lambda pair: ESTIMATORS[self.estimator](field, x, pair)[1]), state
+
+    def why_not_projected(self) -> str | None:
+        return why_not_projected(self.estimator)
 
     def theorem(self, constants: Constants, tau: int) -> Choice:
         if self.estimator == "biased":

@@ -1,7 +1,7 @@
-"""Settles a method's step size, and builds its optimiser with it."""
+"""Chooses a method's step size, and builds its optimiser with it."""
 
 import logging
-from typing import TYPE_CHECKING, Literal
+from typing import Any, Literal
 
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
@@ -14,23 +14,20 @@ from hamgan.methods.optimizers import build_optimizer, for_each_player, plain_mo
 from hamgan.methods.schedules import DecreasingLR
 from hamgan.support.errors import InputError
 
-if TYPE_CHECKING:
-    from hamgan.methods.base import Method
-
 log = logging.getLogger("hamgan")
 
 StepSize = float | list[float] | Literal["auto", "theory"]
 
 
-def settle(
-    method: "Method", field: Field, saved: Choice | None = None
+def choose_step_size(
+    method: Any, field: Field, saved: Choice | None = None
 ) -> tuple[Optimizer, LRScheduler | None]:
     """Sets `method.choice`. A resumed run keeps its `saved` one, which was made at x0."""
     if not isinstance(method.lr, str):
         choice = Choice(method.lr)
     else:
         optimizer, _ = build_optimizer(method, field.layout, for_each_player(1.0, field.layout))
-        if plain_momentum(optimizer) != 0:
+        if plain_momentum(optimizer, field.layout) != 0:
             raise InputError(
                 f"lr: {method.lr} is for plain steps, without momentum or another optimiser. "
                 "Give a step size."
@@ -52,14 +49,14 @@ def settle(
     return optimizer, scheduler
 
 
-def announce(method: "Method") -> None:
+def announce(method: Any) -> None:
     choice = method.choice
     if choice.reason:
         switch = f", decreasing after step {choice.switch_step:,}" if choice.switch_step else ""
         log.info(f"lr: {method.lr} chose {choice.lr:.4g}{switch}, from {choice.reason}.")
 
 
-def _automatic(method: "Method", field: Field) -> Choice:
+def _automatic(method: Any, field: Field) -> Choice:
     check_second_derivative(field, "Give a step size in place of lr: auto.")
     curvature = estimate_curvature(field, field.layout.read(), exact=not method.stochastic)
     reason = (
@@ -69,7 +66,7 @@ def _automatic(method: "Method", field: Field) -> Choice:
     return Choice(method.safe_step(curvature), reason)
 
 
-def _theoretical(method: "Method", field: Field) -> Choice:
+def _theoretical(method: Any, field: Field) -> Choice:
     data = field.data
     if data.total_batch_size > 1 or data.sampling.weighted:
         raise InputError(

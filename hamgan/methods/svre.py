@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from hamgan.core.draw import Batch, Draw
-from hamgan.core.field import Field
+from hamgan.core.field import Field, State
 from hamgan.methods.base import SnapshotMethod
-from hamgan.methods.rule import Event, State
+from hamgan.methods.rule import Event
 from hamgan.methods.step_size import StepSize
 from hamgan.support.errors import check_probability
 
@@ -46,7 +46,7 @@ class SVRE(SnapshotMethod):
         def v(point: Tensor, batch: Batch) -> Tensor:
             return field.xi(point, batch) - field.xi(state["w"], batch) + state["xi"]
 
-        d = v(x - lr * v(x, draw.i), draw.j)
+        d = v(field.projection(x - lr * v(x, draw.i)), draw.j)
         return d, state | {"sum": state["sum"] + x, "count": state["count"] + 1}
 
     def events(self) -> list[Event]:

@@ -2,25 +2,33 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import lightning as L
 import torch
+from lightning.pytorch.callbacks import WeightAveraging
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from hamgan.core.field import Field
 from hamgan.core.first_pass import checked_field
 from hamgan.data.module import GameDataModule
-from hamgan.games.base import Game
-from hamgan.games.trainer_support import attach
+from hamgan.games.base import Game, game_and_data
+from hamgan.games.trainer_support import callbacks_of
 from hamgan.methods.base import Method
 from hamgan.methods.solver import Solver
 from hamgan.support.errors import check_count
+from hamgan.support.private import checkpoint_triggers
+from hamgan.support.randomness import seeded
 
 
 class Monitor(L.Callback):
-    """Measures at step 0, at intervals, at the end, and in `validate`.
+    """Measures at step 0, at intervals, at the end, and in `validate` and `test`.
+
+    It also measures whenever a callback such as ModelCheckpoint is about to read one of its keys.
 
     Attributes:
         latest: The last measurements.
@@ -31,7 +39,7 @@ class Monitor(L.Callback):
     game: Game
     data: GameDataModule
     field: Field
-    stepper: Solver | None
+    solver: Solver | None
     trainer: L.Trainer | None = None
 
     def __init__(self, every: int | None) -> None:
@@ -58,31 +66,43 @@ class Monitor(L.Callback):
     def preview(self, field: Field) -> dict[str, float]:
         """The measurements at the game's present point, without a trainer."""
         self.game, self.data, self.field = field.game, field.data, field
-        self.stepper, self.final = None, False
+        self.solver, self.final = None, False
         self.prepare()
         return self.measure(field.layout.read(), 0)
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
-        self.game, self.data = attach(trainer, pl_module)
-        self.trainer = trainer
-        self.interval = 0
+        self.trainer, self.interval = trainer, 0
+        self._readers: list[L.Callback] = []
+        if stage != "fit" and trainer.datamodule is None:  # type: ignore[attr-defined]
+            return  # the user's own loaders, for their own steps
+        self.game, self.data = game_and_data(trainer, pl_module)
+        self._modes = {module: module.training for module in pl_module.modules()}
         if self.suits(self.game):
             self.interval = self.default_interval() if self.every is None else self.every
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if not self.interval:
             return
-        self.stepper = next(
-            (c.stepper for c in trainer.callbacks if isinstance(c, Method)),  # type: ignore[attr-defined]
-            None,
-        )
-        self._prepare()
-        if trainer.global_step == 0:
+        self.solver = callbacks_of(trainer, Method)[0].solver
+        self._modes = {module: module.training for module in pl_module.modules()}
+        with trainer.precision_plugin.forward_context():
+            self._prepare()
+        if trainer.global_step == 0 or not self.latest:
             self.latest_step = -1
             self.log_now()
+        self._publish()
+        self._readers = [each for each in callbacks_of(trainer) if self._is_read_by(each)]
 
     def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
-        if self.interval and trainer.global_step % self.interval == 0:
+        if not self.interval:
+            return
+        step = trainer.global_step
+        intervals = [self.interval, *(checkpoint_triggers(each)[0] for each in self._readers)]
+        if any(every and step % every == 0 for every in intervals):
+            self.log_now()
+
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self._is_read_at_an_end(trainer):
             self.log_now()
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
@@ -90,16 +110,30 @@ class Monitor(L.Callback):
             self.log_now(final=True)
 
     def on_validation_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if not self.interval or trainer.state.fn != "validate":
+        if trainer.state.fn != "fit":
+            self.on_test_epoch_end(trainer, pl_module)
+
+    def on_validation_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self._is_read_at_an_end(trainer) and callbacks_of(trainer, WeightAveraging):
+            self.latest_step = -1  # it is about to swap in the weights that a checkpoint holds
+
+    def on_validation_batch_end(self, trainer: L.Trainer, *_: Any, **__: Any) -> None:
+        if self._is_read_at_an_end(trainer):
+            with self._as_in_training():
+                self.log_now()
+
+    def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if not self.interval:
             return
-        if trainer.ckpt_path:  # Lightning restores callbacks for `fit` alone
+        if trainer.ckpt_path:  # Lightning may restore callbacks for `fit` alone
             saved = torch.load(trainer.ckpt_path, map_location="cpu", weights_only=True)
-            if state := saved["callbacks"].get(self.state_key):
+            if state := saved.get("callbacks", {}).get(self.state_key):
                 self.load_state_dict(state)
-        self.stepper, self.final = None, True
-        with torch.inference_mode(False), torch.enable_grad(), self._own_random_numbers():
+        self.solver, self.final = None, True
+        with self._as_in_training(), trainer.precision_plugin.forward_context():
             self._prepare()
-            self.latest = self.measure(self.field.layout.read(), max(self.latest_step, 0))
+            with seeded(0, self.field.layout.device):
+                self.latest = self.measure(self.field.layout.read(), max(self.latest_step, 0))
         for key, value in self.latest.items():
             pl_module.log(key, torch.tensor(value, dtype=torch.float64), sync_dist=True)
 
@@ -114,33 +148,58 @@ class Monitor(L.Callback):
         loggers = self.trainer.loggers if self.trainer and self.trainer.is_global_zero else []
         return [each.experiment for each in loggers if isinstance(each, TensorBoardLogger)]
 
-    def _prepare(self) -> None:
-        assert self.trainer is not None
-        with self.trainer.precision_plugin.forward_context():
-            self.field = checked_field(self.game, self.data)
-            self.prepare()
-
     def log_now(self, final: bool = False) -> None:
         """Measure and log, unless that has been done at this step."""
         assert self.trainer is not None
-        trainer, step = self.trainer, self.trainer.global_step
+        trainer, step, solver = self.trainer, self.trainer.global_step, self.solver
         if step == self.latest_step:
             return
-        assert self.stepper is not None
+        assert solver is not None
         began = time.process_time()
         self.final = final or step == trainer.max_steps
-        with trainer.precision_plugin.forward_context(), self._own_random_numbers():
-            self.latest, self.latest_step = self.measure(self.stepper.output(), step), step
-        if step > 0 and step % self.interval == 0:
-            self.stepper.observe(self.latest)
-        for key, value in self.latest.items():
-            trainer.callback_metrics[key] = torch.tensor(value, dtype=torch.float64)
+        with trainer.precision_plugin.forward_context(), seeded(0, solver.layout.device):
+            self.latest, self.latest_step = self.measure(solver.output(), step), step
+        plateau: Any = solver.scheduler
+        is_due = isinstance(plateau, ReduceLROnPlateau) and step > 0 and step % self.interval == 0
+        if is_due and plateau.monitor in self.latest:
+            plateau.step(self.latest[plateau.monitor])
+        self._publish()
         for logger in trainer.loggers:
             logger.log_metrics(with_logarithms(self.latest), step)
         self.seconds += time.process_time() - began
 
-    def _own_random_numbers(self) -> Any:
-        return torch.random.fork_rng(devices=[])
+    def _prepare(self) -> None:
+        self.field = checked_field(self.game, self.data)
+        if self.solver is not None:
+            self.field.projection = self.solver.field.projection
+        self.prepare()
+
+    def _publish(self) -> None:
+        assert self.trainer is not None
+        for key, value in self.latest.items():
+            self.trainer.callback_metrics[key] = torch.tensor(value, dtype=torch.float64)
+
+    def _is_read_at_an_end(self, trainer: L.Trainer) -> bool:
+        """Of an epoch, or of a validation within `fit`."""
+        by_epoch = any(not checkpoint_triggers(each)[0] for each in self._readers)
+        return by_epoch and trainer.state.fn == "fit" and not trainer.sanity_checking
+
+    def _is_read_by(self, callback: L.Callback) -> bool:
+        watched, filename = getattr(callback, "monitor", None), getattr(callback, "filename", None)
+        return any(key == watched or f"{{{key}" in str(filename) for key in self.latest)
+
+    @contextmanager
+    def _as_in_training(self) -> Iterator[None]:
+        """The game is what `losses` computes in training, whatever validation has switched off."""
+        before = {module: module.training for module in self._modes}
+        try:
+            for module, training in self._modes.items():
+                module.training = training
+            with torch.inference_mode(False), torch.enable_grad():
+                yield
+        finally:
+            for module, training in before.items():
+                module.training = training
 
 
 def with_logarithms(metrics: dict[str, float]) -> dict[str, float]:

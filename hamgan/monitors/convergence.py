@@ -35,7 +35,7 @@ class ConvergenceMonitor(Monitor):
         return 100 * max(1, round(batches / 25))
 
     def prepare(self) -> None:
-        training = self.stepper is not None
+        training = self.solver is not None
         self.measures = Measures(self.field, self.exact_up_to if training else self.data.size)
         self.measures.initial = self.initial
         if not self.measures.exact and self.data.processes.rank == 0:
@@ -45,15 +45,15 @@ class ConvergenceMonitor(Monitor):
             )
 
     def measure(self, x: Tensor, step: int) -> dict[str, float]:
-        if self.stepper is None:
+        if self.solver is None:
             return self.measures.at(x, step, int(self.latest.get("cost/gradients", 0)))
-        values = self.measures.at(x, step, self.stepper.cost)
+        values = self.measures.at(x, step, self.solver.cost)
         self.initial = self.measures.initial
         if step == 0:
             self.history = []
         if not self.history or step >= 1.1 * self.history[-1][0]:
             self.history.append((step, values["hamiltonian/value"]))
-        return values | self.stepper.method.choice.bounds(step)
+        return values | self.solver.method.choice.bounds(step)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {

@@ -2,13 +2,13 @@
 
 import contextlib
 import math
-from typing import Any
 
 import lightning as L
 import torch
 from torch import Tensor
 
 from hamgan.core.first_pass import check_second_derivative
+from hamgan.games.trainer_support import callbacks_of
 from hamgan.methods.base import Method
 from hamgan.metrics.pictures import eigenvalue_plot
 from hamgan.monitors import jacobian
@@ -60,20 +60,21 @@ class DiagnosticsMonitor(Monitor):
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         super().on_train_end(trainer, pl_module)
-        callbacks: Any = trainer.callbacks  # type: ignore[attr-defined]
-        progress = next((c for c in callbacks if isinstance(c, ConvergenceMonitor)), None)
+        progress = next(iter(callbacks_of(trainer, ConvergenceMonitor)), None)
         self.finding = None
         if not (self.verdict and progress and progress.interval and progress.measures.exact):
             return
+        if progress.field.projection:  # J says nothing of a point on the boundary
+            return
         small = sum(progress.field.layout.sizes) <= _SMALL and self.data.in_memory
         if (small or self.interval) and "hamiltonian/relative" in progress.latest:
-            assert progress.stepper is not None
+            assert progress.solver is not None
             self.field = progress.field
             self.field.begin()
             # A first-order method may have trained a game that has no second derivative.
             with trainer.precision_plugin.forward_context(), contextlib.suppress(InputError):
                 self.prepare()
-                self.finding = self._judge(progress.stepper.output(), progress)
+                self.finding = self._judge(progress.solver.output(), progress)
 
     def _judge(self, x: Tensor, progress: ConvergenceMonitor) -> str | None:
         field, relative = self.field, progress.latest["hamiltonian/relative"]
@@ -99,16 +100,16 @@ class DiagnosticsMonitor(Monitor):
 
     def _variance(self, x: Tensor, step: int) -> float:
         """The mean of ‖d − mean d‖² over draws, with the method's state as it is."""
-        stepper, field = self.stepper, self.field
-        if stepper is None or getattr(self.data, "stream", None):  # draws would use a stream up
+        solver, field = self.solver, self.field
+        if solver is None or getattr(self.data, "stream", None):  # draws would use a stream up
             return math.nan
-        state = stepper.rule.start(field, x) if stepper.state is None else stepper.state
+        state = solver.rule.start(field, x) if solver.state is None else solver.state
         draws = [self.data.draw(step + k).moved(x.device, x.dtype) for k in range(_DRAWS)]
-        method = stepper.method
-        if type(getattr(method, "method", method)).direction is Method.direction:  # it has no rule
+        method = solver.method
+        if solver.turns or type(getattr(method, "method", method)).direction is Method.direction:
             directions = [field.xi(x, draw.i) for draw in draws]
         else:
-            directions = [method.direction(field, x, state, d, stepper.lr())[0] for d in draws]
+            directions = [method.direction(field, x, state, d, solver.lr())[0] for d in draws]
         return float(torch.stack(directions).var(0).sum())
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from hamgan.core.draw import Indices
 from hamgan.core.field import Field
-from hamgan.data.sampling import Indices
 from hamgan.metrics.distances import SquaredDistance
 from hamgan.metrics.hamiltonian import Hamiltonian
 from hamgan.metrics.latest import Latest
@@ -56,11 +56,12 @@ class Measures:
 
     def _exact(self, x: Tensor) -> tuple[float, Tensor]:
         xi, losses = self.field.survey(x)
-        return float(self._hamiltonian.of(xi)), losses
+        return float(self._hamiltonian.of(self.field.projection.field(x, xi))), losses
 
     def _estimate(self, x: Tensor, step: int) -> tuple[float, Tensor]:
         """½⟨ξ_A, ξ_B⟩ for independent uniform samples A and B: its mean is exactly H."""
         data = self.field.data
         halves: Indices = stream(data.seed, "monitor", step).integers(data.size, size=(2, SUBSET))
         (xi_a, losses_a), (xi_b, losses_b) = (self.field.survey(x, half) for half in halves)
+        xi_a, xi_b = (self.field.projection.field(x, xi) for xi in (xi_a, xi_b))
         return float(self._hamiltonian.of(xi_a, xi_b)), (losses_a + losses_b) / 2

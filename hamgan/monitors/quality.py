@@ -79,7 +79,6 @@ class QualityMonitor(Monitor):
 
     def measure(self, x: Tensor, step: int) -> dict[str, float]:
         self.field.begin()
-        torch.default_generator.manual_seed(0)  # for a generator that adds noise of its own
         inputs = [self._own(part) for part in (self._latents, *self._labels)]
         fake = self.field.at(x, lambda: self._in_chunks(self.game.generate, *inputs))
         values = self._scores(fake)

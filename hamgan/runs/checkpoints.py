@@ -7,6 +7,7 @@ from typing import Any, Literal
 import lightning as L
 from lightning.pytorch.callbacks import Checkpoint
 
+from hamgan.games.trainer_support import callbacks_of
 from hamgan.metrics import higher_is_better
 from hamgan.monitors.base import Monitor
 from hamgan.runs.logger import RunLogger
@@ -36,8 +37,7 @@ class Checkpoints(Checkpoint):
         self.best_step = -1
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        self._monitors = [c for c in callbacks if isinstance(c, Monitor) and c.interval]
+        self._monitors = [each for each in callbacks_of(trainer, Monitor) if each.interval]
         logged = [key for monitor in self._monitors for key in monitor.latest]
         if self.best is not None and self.best not in logged and trainer.global_step == 0:
             raise InputError(
@@ -49,6 +49,10 @@ class Checkpoints(Checkpoint):
         self._save(trainer, last=True)
 
     def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
+        if not trainer.is_last_batch:  # then it waits for the callbacks of the epoch's end
+            self.on_train_epoch_end(trainer)
+
+    def on_train_epoch_end(self, trainer: L.Trainer, *_: Any) -> None:
         due = trainer.global_step % self.every == 0
         if due or self.best is not None:
             self._save(trainer, last=due)
@@ -81,5 +85,5 @@ class Checkpoints(Checkpoint):
 
     @staticmethod
     def _folder(trainer: L.Trainer) -> Path:
-        board = next(logger for logger in trainer.loggers if isinstance(logger, RunLogger))
-        return Path(board.log_dir) / "checkpoints"
+        own = next(logger for logger in trainer.loggers if isinstance(logger, RunLogger))
+        return Path(own.log_dir) / "checkpoints"

@@ -10,7 +10,6 @@ from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
-from torch.utils.tensorboard import FileWriter, SummaryWriter
 
 from hamgan.support.files import write_error
 
@@ -24,7 +23,7 @@ class EventFile:
         self._file = open(self.path, "wb")  # noqa: SIM115
         self._records = RecordWriter(self._file)
         self.add_event(Event(wall_time=seconds, file_version="brain.Event:2"))
-        if first_step is not None:
+        for _ in range(0 if first_step is None else 2):  # its server ignores a run's first start
             start = SessionLog(status=SessionLog.START)
             self.add_event(Event(wall_time=seconds, step=first_step, session_log=start))
 
@@ -41,6 +40,9 @@ class EventFile:
             event.summary.value.add(tag=tag, simple_value=value)
         self.add_event(event)
 
+    def add_summary(self, summary: Any) -> None:
+        self.add_event(Event(wall_time=time.time(), summary=summary))
+
     def flush(self) -> None:
         """Nothing is ever held back."""
 
@@ -50,17 +52,3 @@ class EventFile:
 
     def get_logdir(self) -> str:
         return str(self.path.parent)
-
-
-class Writer(SummaryWriter):
-    """All of SummaryWriter's ways to log, into an EventFile."""
-
-    def __init__(self, events: EventFile) -> None:
-        self._into = FileWriter.__new__(FileWriter)
-        self._into.event_writer = events
-        super().__init__(events.get_logdir())
-
-    def _get_file_writer(self) -> FileWriter:
-        writer: Any = self
-        writer.file_writer, writer.all_writers = self._into, {self.log_dir: self._into}
-        return self._into

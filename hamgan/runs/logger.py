@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lightning.fabric.loggers.logger import _DummyExperiment
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers.logger import DummyLogger
+from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from hamgan.runs.events import EventFile, Writer
+from hamgan.runs.events import EventFile
+from hamgan.support.private import summary_writer
 
 
 class RunLogger(TensorBoardLogger):
@@ -19,6 +21,7 @@ class RunLogger(TensorBoardLogger):
         super().__init__(save_dir=".", name="", version="", default_hp_metric=False)
         self._folder = Path()
         self.enabled = True
+        self._writer: SummaryWriter | None = None
 
     def open(self, folder: Path, step: int, writing: bool = True) -> None:
         self._folder = folder
@@ -28,7 +31,7 @@ class RunLogger(TensorBoardLogger):
             self._events = EventFile(
                 folder, first_step=(step + 1 if step else 0) if resumed else None
             )
-            self._experiment = Writer(self._events)
+            self._writer = summary_writer(self._events, str(folder))
 
     @property
     def log_dir(self) -> str:
@@ -36,11 +39,11 @@ class RunLogger(TensorBoardLogger):
 
     @property
     def experiment(self) -> Any:
-        return _DummyExperiment() if self._experiment is None else self._experiment
+        return DummyLogger().experiment if self._writer is None else self._writer
 
     def describe(self, settings: dict[str, Any], metrics: dict[str, float]) -> None:
         """Fill the HParams tab. Unlike `log_hyperparams`, this adds no point to the curves."""
-        if self._experiment is None:
+        if self._writer is None:
             return
         shown = {
             key: value if isinstance(value, int | float | str) else str(value)[:200]
@@ -48,10 +51,10 @@ class RunLogger(TensorBoardLogger):
             if value is not None
         }
         for summary in hparams(shown, metrics):
-            self.experiment._get_file_writer().add_summary(summary)
+            self._events.add_summary(summary)
 
     def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
-        if self._experiment is not None:
+        if self._writer is not None:
             scalars = {tag: float(value) for tag, value in metrics.items()}
             self._events.add_scalars(scalars, step or 0, time.time())
 
@@ -59,6 +62,6 @@ class RunLogger(TensorBoardLogger):
         """The run's config.yaml takes the place of Lightning's hparams.yaml."""
 
     def finalize(self, status: str) -> None:
-        writer, self._experiment = self._experiment, None
+        writer, self._writer = self._writer, None
         if writer is not None:
             writer.close()

@@ -7,13 +7,15 @@ from typing import Any
 
 import lightning as L
 import yaml
+from lightning.pytorch.callbacks import ModelCheckpoint
 
+from hamgan.games.trainer_support import callbacks_of
 from hamgan.monitors.base import Monitor
 from hamgan.runs.folder import lock, new_folder
 from hamgan.runs.logger import RunLogger
 from hamgan.support.errors import InputError
 from hamgan.support.files import write_text
-from hamgan.support.formats import CONFIG_FORMAT, SUMMARY_FORMAT
+from hamgan.support.formats import CONFIG_FORMAT, SUMMARY_FORMAT, stamped_part
 
 _HEADLINE = ("hamiltonian/relative", "distance/optimum_relative", "distance/generator")
 
@@ -28,14 +30,24 @@ class Record(L.Callback):
         step: The step that the run starts from.
     """
 
+    describes_weights = True  # see InTrainer
+
     def __init__(
         self, config: dict[str, Any], name: str, folder: Path | None = None, step: int = 0
     ) -> None:
         self.config = config
         self.name = name
-        self.board = RunLogger()
+        self.logger = RunLogger()
         self.folder: Path | None = None
         self._resumed_in, self._first_step = folder, step
+        self._savers: list[ModelCheckpoint] = []
+
+    def keep_files_of(self, savers: list[ModelCheckpoint]) -> None:
+        """Those that name no folder save in the run's, as they would under a stock logger."""
+        self._savers += [saver for saver in savers if saver.dirpath is None]
+        if (folder := self.folder or self._resumed_in) is not None:
+            for saver in self._savers:
+                saver.dirpath = str((folder / "checkpoints").resolve())
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         outcome: Path | InputError | None = None
@@ -49,25 +61,26 @@ class Record(L.Callback):
         if not isinstance(outcome, Path):
             raise outcome  # type: ignore[misc]
         self.folder = outcome
+        self.keep_files_of([])
         if trainer.is_global_zero:
             (self.folder / "summary.json").unlink(missing_ok=True)  # it is no longer true
             text = yaml.safe_dump({"format": CONFIG_FORMAT} | self.config, sort_keys=False)
             write_text(self.folder / "config.yaml", text)
-        self.board.open(self.folder, self._first_step, writing=trainer.is_global_zero)
+        self.logger.open(self.folder, self._first_step, writing=trainer.is_global_zero)
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         """It stands after the monitors among the callbacks, so they have named their metrics."""
         keys = ("seed_everything", "model", "data", "method")
         settings = flattened({key: self.config[key] for key in keys})
-        self.board.describe(settings, headline(latest_metrics(trainer)))
+        self.logger.describe(settings, headline(latest_metrics(trainer)))
         for logger in trainer.loggers:
-            if logger is not self.board:
+            if logger is not self.logger:
                 logger.log_hyperparams(settings)
 
     def on_save_checkpoint(
         self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint.setdefault("hamgan", {}).update(
+        stamped_part(checkpoint).update(
             config=self.config, config_format=CONFIG_FORMAT, name=self.name
         )
 
@@ -85,7 +98,7 @@ class Record(L.Callback):
 
 
 def latest_metrics(trainer: L.Trainer) -> dict[str, float]:
-    monitors = [c for c in trainer.callbacks if isinstance(c, Monitor)]  # type: ignore[attr-defined]
+    monitors = callbacks_of(trainer, Monitor)
     return {key: value for monitor in monitors for key, value in monitor.latest.items()}
 
 

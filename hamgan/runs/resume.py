@@ -36,6 +36,8 @@ _MAY_CHANGE = {
     "method.method.lr",
     "method.compile",
     "method.clip_norm",
+    "method.checks",
+    "data.steps_per_epoch",
     "data.source",
     "data.arrays",
     "data.batch_size",

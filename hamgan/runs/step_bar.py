@@ -1,5 +1,6 @@
 """A progress bar of steps and H, cheap enough for a step that takes microseconds."""
 
+import math
 import time
 from typing import Any
 
@@ -27,7 +28,8 @@ class StepBar(ProgressBar):
         if not self._enabled:
             return
         if self._bar is None:  # after the first step, so that compiling does not skew the rate
-            total = trainer.max_steps if trainer.max_steps > 0 else None
+            steps = trainer.estimated_stepping_batches
+            total = steps if 0 < steps < math.inf else None
             self._bar = progress_bar(total=total, initial=trainer.global_step, unit="step")
         elif time.monotonic() < self._due:
             return

@@ -8,8 +8,8 @@ from typing import Any
 
 import lightning as L
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+
+from hamgan.support.private import TorchDispatchMode, tree_leaves
 
 _MOST_STEPS = 30
 _ENOUGH_SECONDS = 2.0

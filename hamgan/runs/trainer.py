@@ -1,5 +1,6 @@
 """The Lightning trainer, as hamgan's commands set it up."""
 
+import itertools
 import logging
 import warnings
 from typing import Any
@@ -7,12 +8,20 @@ from typing import Any
 import lightning as L
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.plugins import CheckpointIO
+from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from hamgan.games.trainer_support import check_precision, check_trainer, unsupported_strategy
+from hamgan.games.trainer_support import (
+    callbacks_of,
+    check_precision,
+    check_trainer,
+    unsupported_strategy,
+)
 from hamgan.runs.checkpoint_file import SafeCheckpointIO
 from hamgan.support.errors import InputError
 
+_HOOKS_OF_A_STEP = "on_train_batch_start", "on_before_optimizer_step", "on_train_batch_end"
 TRAINER_DEFAULTS: dict[str, Any] = {
     "devices": 1,
     "default_root_dir": "runs",
@@ -22,34 +31,61 @@ TRAINER_DEFAULTS: dict[str, Any] = {
 }
 
 
-def new_trainer(options: dict[str, Any]) -> L.Trainer:
+def new_trainer(
+    game: L.LightningModule, options: dict[str, Any], fitting: bool = True
+) -> L.Trainer:
     options = TRAINER_DEFAULTS | options
     if options.get("accelerator", "auto") == "auto" and not torch.cuda.is_available():
         options["accelerator"] = "cpu"  # not Apple's MPS, which has no float64
-    plugins = options.get("plugins") or []
-    options["plugins"] = [
-        SafeCheckpointIO(),
-        *(plugins if isinstance(plugins, list) else [plugins]),
-    ]
+    plugins = as_list(options.get("plugins"))
+    if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+        options["plugins"] = [SafeCheckpointIO(), *plugins]
     # Before Lightning swaps the one for another, or advises a GPU for the other.
     check_precision(options.get("precision") or "32-true")
     if str(strategy := options.get("strategy")).startswith(("fsdp", "deepspeed")):
         raise unsupported_strategy(str(strategy))
+    if any(word in str(strategy) for word in ("spawn", "fork", "notebook")):
+        raise InputError(f"The strategy {strategy} is for Python programs. Here, use ddp.")
     try:
         trainer = L.Trainer(**options)
     except (MisconfigurationException, ValueError, TypeError, ImportError, RuntimeError) as error:
         raise InputError(f"The trainer cannot be made: {error}") from error
     check_trainer(trainer)
-    for callback in trainer.callbacks:  # type: ignore[attr-defined]
-        skip_idle_hooks(callback)
+    if fitting:
+        _skip_what_is_idle(trainer, game)
     return trainer
 
 
-def skip_idle_hooks(owner: L.Callback | L.LightningModule) -> None:
-    """Lightning enters its profiler for every hook that it can call, even an empty one."""
-    for hook in "on_train_batch_start", "on_before_optimizer_step", "on_train_batch_end":
-        if not is_overridden(hook, owner):
-            setattr(owner, hook, None)
+def as_list(given: Any) -> list[Any]:
+    """For a trainer's argument that may be one thing, a list of them, or a switch."""
+    if given is None or isinstance(given, bool):
+        return []
+    return given if isinstance(given, list) else [given]
+
+
+def _skip_what_is_idle(trainer: L.Trainer, game: L.LightningModule) -> None:
+    """Lightning enters its profiler even for an empty hook, and validates even for no one."""
+    owners = [game, *callbacks_of(trainer)]
+    if isinstance(trainer.profiler, PassThroughProfiler):  # type: ignore[attr-defined]
+        for owner, hook in itertools.product(owners, _HOOKS_OF_A_STEP):
+            if not is_overridden(hook, owner):
+                setattr(owner, hook, None)
+    if not any(map(_takes_part_in_validation, owners)):
+        trainer.limit_val_batches = 0
+
+
+def _takes_part_in_validation(owner: object) -> bool:
+    foreign = [
+        vars(kind)
+        for kind in type(owner).__mro__
+        if not kind.__module__.startswith(("hamgan.", "lightning.pytorch.core."))
+        and kind is not L.Callback
+    ]
+    return any(
+        "validation" in name or "sanity" in name
+        for names in [*foreign, vars(owner)]
+        for name in names
+    )
 
 
 def quieten_lightning() -> None:
@@ -58,3 +94,4 @@ def quieten_lightning() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", ".*LeafSpec.*", FutureWarning)
     warnings.filterwarnings("ignore", "GPU available but not used")
+    warnings.filterwarnings("ignore", "Using ModelCheckpoint with manual optimization")

@@ -3,8 +3,8 @@
 import lightning as L
 from torch import Tensor
 
+from hamgan.games.base import game_and_data
 from hamgan.games.gan import GAN
-from hamgan.games.trainer_support import attach
 from hamgan.support.errors import InputError
 
 
@@ -13,7 +13,7 @@ class StartFromWeights(L.Callback):
         self.weights = weights
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
-        game, _ = attach(trainer, pl_module)
+        game, _ = game_and_data(trainer, pl_module)
         weights = self.weights
         if isinstance(game, GAN):  # the moving average starts anew, as the optimiser does
             weights = {k: v for k, v in weights.items() if not k.startswith("average.")}

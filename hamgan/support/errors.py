@@ -1,6 +1,7 @@
 """The errors that hamgan raises on purpose, and the argument checks behind the commonest."""
 
 import math
+import warnings
 from collections.abc import Collection
 
 
@@ -14,6 +15,31 @@ class DivergedError(RuntimeError):
     def __init__(self, message: str, step: int = 0) -> None:
         super().__init__(message)
         self.step = step
+
+
+class HamganWarning(UserWarning):
+    """The run goes on, but may not be what was meant. The message names the cause and the mend."""
+
+
+class NotTraceable(Exception):
+    """A function would not be the same function once traced, so it runs eagerly."""
+
+
+def warn(message: str, as_error: bool = False) -> None:
+    if as_error:
+        raise InputError(message)
+    warnings.warn(message, HamganWarning, stacklevel=3)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    # torch has no class for it on a CPU, and this module must not import torch.
+    by_torch = "can't allocate memory" in str(error) or type(error).__name__ == "OutOfMemoryError"
+    return by_torch or isinstance(error, MemoryError)
+
+
+OUT_OF_MEMORY = (
+    "Out of memory. Use smaller networks, or lower --data.micro_batch_size and --data.chunk_size."
+)
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 from hamgan.support.errors import InputError
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 CONFIG_FORMAT = 1
 SUMMARY_FORMAT = 1
 RESULTS_FORMAT = 1
@@ -27,32 +27,7 @@ def own_part(checkpoint: object, what: str = "The checkpoint") -> dict[str, Any]
     return part
 
 
-def stamp(checkpoint: dict[str, Any], game: object, method: object, run: dict[str, Any]) -> None:
-    checkpoint.setdefault("hamgan", {}).update(
-        format=CHECKPOINT_FORMAT, identity=_identity(game, method), run=run
-    )
-
-
-def check_resumable(checkpoint: dict[str, Any], game: object, method: object) -> dict[str, Any]:
-    """The state of the run, if it was this game's and this method's."""
-    part = own_part(checkpoint)
-    now = _identity(game, method)
-    for key, saved in part["identity"].items():
-        if now.get(key, saved) != saved:
-            raise InputError(
-                f"The checkpoint has another {key}: {saved}, not {now[key]}. Resume with the "
-                "same one, or start a new run from its weights."
-            )
-    return part["run"]
-
-
-def _identity(game: Any, method: Any) -> dict[str, Any]:
-    """What gives the saved state its meaning."""
-    loss = getattr(game, "loss", None)
-    return {
-        "game": type(game).__name__,
-        "loss": loss if isinstance(loss, str) else "its own",
-        "method": type(method).__name__,
-        "output": method.output,
-        "restart_every": getattr(method, "restart_every", None),
-    }
+def stamped_part(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """hamgan's own part of a checkpoint that is being saved."""
+    checkpoint.setdefault("hamgan", {})["format"] = CHECKPOINT_FORMAT
+    return checkpoint["hamgan"]

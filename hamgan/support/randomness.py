@@ -4,6 +4,7 @@ import random
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,26 +21,62 @@ def derive_seed(seed: int, purpose: str, number: int = 0) -> int:
     return int(stream(seed, purpose, number).integers(2**32))
 
 
-def seed_torch(seed: int, device: torch.device) -> None:
-    # torch.manual_seed visits every back end, which is too slow to do at every pass.
-    torch.default_generator.manual_seed(seed)
+_CPU = torch.device("cpu")
+
+
+def generator_states(device: torch.device) -> dict[str, Any]:
+    """Of the global generators that a user's code may draw from."""
+    states = {"python": random.getstate(), "numpy": np.random.get_state(legacy=False)}
     if device.type != "cpu":
-        torch.get_device_module(device).manual_seed(seed)
+        states[device.type] = torch.get_device_module(device).get_rng_state(device)
+    return states | {"cpu": torch.get_rng_state()}
+
+
+def set_generator_states(states: dict[str, Any], device: torch.device) -> None:
+    random.setstate(states["python"])
+    np.random.set_state(states["numpy"])
+    torch.set_rng_state(states["cpu"])
+    if device.type != "cpu" and device.type in states:
+        torch.get_device_module(device).set_rng_state(states[device.type], device)
+
+
+class BorrowedGenerators:
+    """Seeds the global generators, as often as need be, and then puts them back as they were."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self._states: dict[str, Any] | None = None
+
+    def seed(self, seed: int) -> None:
+        self._states = self._states or generator_states(self.device)
+        random.seed(seed)
+        np.random.seed(seed)
+        # torch.manual_seed visits every back end, which is too slow to do at every pass.
+        torch.default_generator.manual_seed(seed)
+        if self.device.type != "cpu":
+            torch.get_device_module(self.device).manual_seed(seed)
+
+    def give_back(self) -> None:
+        if self._states is not None:
+            set_generator_states(self._states, self.device)
+            self._states = None
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed the global generators that a user's code may draw from, then put them back."""
-    before = random.getstate(), np.random.get_state(), torch.get_rng_state()
-    random.seed(seed)
-    np.random.seed(seed)
-    torch.default_generator.manual_seed(seed)
+def seeded(seed: int, device: torch.device = _CPU) -> Iterator[None]:
+    """Seed the global generators, that of `device` too, and then put them back."""
+    generators = BorrowedGenerators(device)
+    generators.seed(seed)
     try:
         yield
     finally:
-        random.setstate(before[0])
-        np.random.set_state(before[1])
-        torch.set_rng_state(before[2])
+        generators.give_back()
+
+
+def python_or_numpy_has_drawn(seed: int) -> bool:
+    """Since they were given this seed. It draws from both."""
+    first = random.Random(seed).random(), np.random.RandomState(seed).random()
+    return (random.random(), np.random.random()) != first
 
 
 def normal_rows(key: int, rows: NDArray[np.int64], width: int) -> Tensor:

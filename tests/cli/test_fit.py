@@ -154,7 +154,7 @@ def test_a_checkpoint_that_cannot_be_resumed_says_why(command):
     assert "data.n is 50, but was 10000" in refusal("--data.n 50")
     assert "model.loss" in refusal("--config satgan")
     assert "Raise --trainer.max_steps" in refusal("--trainer.max_steps 5")
-    assert "Upgrade hamgan" in refusal(change=lambda part: part.update(format=2))
+    assert "Upgrade hamgan" in refusal(change=lambda part: part.update(format=99))
     assert "not written by hamgan" in refusal(change=lambda part: part.clear())
     foreign = {"class_path": "pathlib.Path", "init_args": {}}
     assert "will not be built" in refusal(change=lambda part: part["config"].update(model=foreign))

@@ -10,7 +10,7 @@ from hamgan.compare.ensemble import Ensemble
 from hamgan.compare.plan import Budget, Setting
 from hamgan.compare.seed_run import Builder
 from hamgan.compare.through_trainer import run_through_trainer
-from hamgan.compiling.tracing import NotTraceable
+from hamgan.support.errors import NotTraceable
 from tests.helpers import METHODS, Rotation, matrices, summary
 
 SMALL = {"class_path": "BilinearDataModule", "init_args": {"n": 5, "dim": 4}}

@@ -12,7 +12,7 @@ from torch.nn.functional import softplus
 from torch.utils.data import TensorDataset
 
 import hamgan
-from hamgan.methods import compiled
+from hamgan.compiling import direction as compiled
 from tests.gans import assert_same_state, fit, flat, small_data, small_gan
 
 ADAM = partial(torch.optim.Adam, betas=(0.5, 0.999))
@@ -57,7 +57,7 @@ def test_it_is_the_plain_loop(k, micro_batch_size, options):
     plain_loop(plain, data, 5, k, **options)
     torch.testing.assert_close(flat(gan), flat(plain), rtol=0, atol=1e-7)
     assert trainer.global_step == 5
-    assert method.stepper.cost == 5 * (k + 1) * 4
+    assert method.solver.cost == 5 * (k + 1) * 4
 
 
 def test_the_average_output_counts_each_iteration_once():
@@ -105,7 +105,7 @@ def test_the_traced_turns_are_the_plain_loop(monkeypatch):
     fit(gan, data, method, 3, precision="64-true")
     plain_loop(plain, data, 3, 2)
     torch.testing.assert_close(flat(gan), flat(plain))
-    assert method.stepper.cost == 3 * 3 * 4
+    assert method.solver.cost == 3 * 3 * 4
     # The generator's turn leaves out the discriminator's two layers on the real samples.
     assert [graph.code.count("aten.addmm") for graph in graphs] == [6, 4]
 
@@ -129,7 +129,7 @@ def work(rank):
     os.environ.update(LOCAL_RANK=str(rank))
     gan, method = small_gan(), hamgan.AlternatingGDA(0.1, 2)
     fit(gan, small_data(batch_size=2), method, 3, devices=2, strategy="ddp", precision="64-true")
-    torch.save((flat(gan), method.stepper.cost), f"{sys.argv[1]}/{rank}.pt")
+    torch.save((flat(gan), method.solver.cost), f"{sys.argv[1]}/{rank}.pt")
 
 torch.multiprocessing.start_processes(work, nprocs=2, start_method="fork")
 """
@@ -147,7 +147,7 @@ def test_two_processes_share_each_batch(tmp_path):
     for rank in 0, 1:
         x, cost = torch.load(tmp_path / f"{rank}.pt")
         torch.testing.assert_close(x, flat(gan))
-        assert cost == method.stepper.cost
+        assert cost == method.solver.cost
 
 
 def test_it_needs_a_step_of_the_discriminator():

@@ -113,7 +113,7 @@ def test_a_restart_goes_back_to_an_iterate_of_its_round():
     fit(Rotation(), rotation_data(), method("LSVRHG"), 7, plain := Iterates())
     fit(game := Rotation(), rotation_data(), chosen := method("LSVRHG restart"), 7)
     assert any(torch.equal(point(game), x) for x in plain.points)
-    assert_equal(chosen.stepper.state["w"], point(game))
+    assert_equal(chosen.solver.state["w"], point(game))
 
 
 def test_the_restart_point_is_uniform():
@@ -216,7 +216,6 @@ def test_a_game_that_cannot_work_says_why(make, message):
     [
         (lambda: trainer(1), "no method"),
         (lambda: trainer(1, hamgan.SGDA(), hamgan.SHGD()), "SGDA and SHGD"),
-        (lambda: trainer(-1, hamgan.SGDA(), max_epochs=3), "max_steps"),
         (lambda: trainer(1, hamgan.SGDA(), precision="bf16-mixed"), "32-true or 64-true"),
         (lambda: trainer(1, hamgan.SGDA([0.1, 0.1, 0.1])), "3 values for 2 players"),
         (lambda: trainer(1, hamgan.SGDA(0.1, partial(torch.optim.Adam, lr=0.5))), "override"),

@@ -96,10 +96,10 @@ def test_compiled(label):
     name = {"SGDA": "nsgan", "HGD": "sufficiently_bilinear", "SHGD": "wgan"}.get(label, "bilinear")
     (game, data), compiled, eager = build(name), method(label, compile=True), method(label)
     fit(game, data, compiled, 4)
-    assert not compiled.stepper._rule.eager
+    assert not compiled.solver.directions.eager
     assert_exact(point(game), EXACT["games"][name]["after_four_steps"][label])
     fit(*build(name), eager, 4)
-    assert compiled.stepper.cost == eager.stepper.cost
+    assert compiled.solver.cost == eager.solver.cost
 
 
 def test_compiled_runs_resume_bit_for_bit(tmp_path):

@@ -101,7 +101,7 @@ def test_known_steps(name):
 def test_compiled(name):
     make, wanted = KNOWN[name]
     torch.testing.assert_close(after(chosen := make(compile=True), 3), wanted(), rtol=0, atol=1e-12)
-    assert not chosen.stepper._rule.eager
+    assert not chosen.solver.directions.eager
 
 
 def test_alignment_turns_away_from_an_unstable_equilibrium():

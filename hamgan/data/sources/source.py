@@ -1,12 +1,12 @@
 """The interface of data that can be read by index, and its form for data held in memory."""
 
-import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from hamgan.data.fingerprint import fingerprint
 from hamgan.data.spec import DataSpec
 
 FINGERPRINT_SAMPLES = 64
@@ -26,13 +26,7 @@ class Source(ABC):
 
     def fingerprint(self) -> str:
         """Tells this data from other data, wherever it is kept."""
-        digest = hashlib.sha256(repr((len(self), self.spec.shape, self.spec.classes)).encode())
-        for part in self._identity():
-            if isinstance(part, Tensor):
-                digest.update(part.contiguous().numpy().data)
-            elif part is not None:
-                digest.update(part)
-        return digest.hexdigest()[:16]
+        return fingerprint((len(self), self.spec.shape, self.spec.classes), self._identity())
 
     def _identity(self) -> Iterator[Tensor | bytes | None]:
         """What the fingerprint covers. By default a few samples, so that it stays cheap."""

@@ -1,49 +1,66 @@
-"""A rule as one compiled graph, both backward passes included."""
+"""A direction as one compiled graph, both backward passes included."""
 
 import logging
+from collections.abc import Callable, Hashable, Iterable
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from hamgan.compiling.tracing import MOST_CHUNKS, NotTraceable, compile_graph, trace
-from hamgan.core.draw import Batch, Draw, columns, map_columns
-from hamgan.core.field import Field
-from hamgan.core.first_pass import describe_failure
-from hamgan.methods.rule import Rule, State
+from hamgan.compiling.tracing import MOST_CHUNKS, compile_graph, trace
+from hamgan.core.draw import Batch, Draw, Indices, columns, map_columns
+from hamgan.core.field import Field, State
+from hamgan.support.errors import NotTraceable
 
 log = logging.getLogger("hamgan")
 
+Direction = Callable[[Field, Tensor, State, Draw, Tensor], tuple[Tensor, State]]
 _RECHECK_EVERY = 250  # steps
 
 
-class CompiledRule:
-    """Stands in for a Rule. Where compiling cannot work it says so, once, and runs eagerly."""
+class CompiledDirections:
+    """Calls directions through their graphs. Where that cannot work it says so, and turns eager."""
 
-    def __init__(self, rule: Rule) -> None:
-        self.rule = rule
-        self.eager = False
-        self._run: Any = None
+    def __init__(self, eager: bool) -> None:
+        self.eager = eager
+        self._graphs: dict[Hashable, _Graph] = {}
 
-    def direction(
-        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
+    def __call__(
+        self,
+        key: Hashable,
+        direction: Direction,
+        field: Field,
+        x: Tensor,
+        state: State,
+        draw: Draw,
+        lr: Tensor,
     ) -> tuple[Tensor, State]:
         if not self.eager:
             try:
-                return self._direction(field, x, state, draw, lr)
-            except Exception as error:  # inductor's failures share no narrower class
+                if key not in self._graphs:
+                    self._graphs[key] = _Graph(direction)
+                return self._graphs[key](field, x, state, draw, lr)
+            except NotTraceable as reason:
                 self.eager = True
-                log.warning(f"Running eagerly, as the method cannot be compiled: {explain(error)}.")
-        return self.rule.direction(field, x, state, draw, lr)
+                log.warning(f"Running eagerly, as the method cannot be compiled: {reason}.")
+        return direction(field, x, state, draw, lr)
 
-    def _direction(
+    def forget(self) -> None:
+        self._graphs = {}
+
+
+class _Graph:
+    def __init__(self, direction: Direction) -> None:
+        self.direction = direction
+        self._shapes: list[torch.Size] = []
+
+    def __call__(
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
     ) -> tuple[Tensor, State]:
         weights = [] if draw.weights is None else [draw.weights]
         inputs = [x, lr, *state.values(), *field.buffers.values(), *weights]
         inputs += columns(draw.joined.data)
-        if self._run is None:
+        if not self._shapes:
             self._compile(field, state, draw, inputs)
         if [tensor.shape for tensor in inputs] != self._shapes:
             raise NotTraceable("the shapes of its batches vary")
@@ -52,9 +69,10 @@ class CompiledRule:
         changed = {key: next(outputs) for key in self._changed}
         advanced = {key: next(outputs) for key in self._advanced}
         losses = list(outputs)
-        if draw.step % _RECHECK_EVERY == 1:
+        if losses and draw.step % _RECHECK_EVERY == 1:
             self._recheck(field, x, state, draw, lr, losses)
         field.cost += self._cost
+        field.reached |= self._reached
         if not field.losses:
             field.losses, field.advanced = losses, advanced
         return d, state | changed
@@ -65,39 +83,39 @@ class CompiledRule:
         if not all(isinstance(value, Tensor) for value in inputs):
             raise NotTraceable("its batches or its state hold more than tensors")
 
+        def chunks(_: Field, subset: Indices | None) -> Iterable[Batch]:
+            if field.data.size > MOST_CHUNKS * field.data.chunk_size:
+                raise NotTraceable(f"it passes over more than {MOST_CHUNKS} chunks at each step")
+            return field.chunks(subset)
+
         def flat(x: Tensor, lr: Tensor, *tensors: Tensor) -> list[Tensor]:
             given = iter(tensors)
             old = {key: next(given) for key in state}
-            traced = field.fresh({key: next(given) for key in field.buffers})
-            if field.data.size > MOST_CHUNKS * field.data.chunk_size:
-                traced.chunks = _too_many_chunks  # type: ignore[method-assign, assignment]
+            traced = field.fresh({key: next(given) for key in field.buffers}, chunks, traced=True)
+            traced.losses = field.losses  # if a turn has recorded its own, these can be left out
             weights = None if draw.weights is None else next(given)
-            joined = Batch(
-                map_columns(lambda _: next(given), draw.joined.data), draw.joined.size, 0
-            )
-            d, new = self.rule.direction(traced, x, old, draw.traced(joined, weights), lr)
+            data = map_columns(lambda _: next(given), draw.joined.data)
+            own = draw.traced(Batch(data, draw.joined.size, 0), weights)
+            d, new = self.direction(traced, x, old, own, lr)
             self._changed = [key for key in new if new[key] is not old.get(key)]
             self._advanced, self._cost = list(traced.advanced), traced.cost
-            return [
-                d,
-                *(new[key] for key in self._changed),
-                *traced.advanced.values(),
-                *traced.losses,
-            ]
+            self._reached = traced.reached
+            records = [] if field.losses else [*traced.advanced.values(), *traced.losses]
+            return [d, *(new[key] for key in self._changed), *records]
 
         # Copies, since one tensor given twice (w is x at first) would be traced as one input.
         examples = [tensor.clone(memory_format=torch.contiguous_format) for tensor in inputs]
-        self._shapes = [tensor.shape for tensor in inputs]
         graph = trace(flat, examples, field.game)
         _announce()
         self._run = compile_graph(graph, examples)
+        self._shapes = [tensor.shape for tensor in inputs]
 
     def _recheck(
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor, losses: list[Tensor]
     ) -> None:
         """A trace freezes Python values, such as a weight that a callback anneals."""
         eager = field.fresh(field.buffers)
-        self.rule.direction(eager, x, state, draw, lr)
+        self.direction(eager, x, state, draw, lr)
         tolerance = 1e-9 if x.dtype == torch.float64 else 1e-4
         for found, wanted in zip(losses, eager.losses, strict=True):
             if wanted.isfinite() and not torch.isclose(found, wanted, tolerance, tolerance):
@@ -107,11 +125,3 @@ class CompiledRule:
 @cache  # once in a process, which may compile many turns and runs
 def _announce() -> None:
     log.info("Compiling the method; later runs reuse the result.")
-
-
-def explain(error: Exception) -> str:
-    return str(error) if isinstance(error, NotTraceable) else describe_failure(error)
-
-
-def _too_many_chunks() -> Any:
-    raise NotTraceable(f"it passes over more than {MOST_CHUNKS} chunks at each step")

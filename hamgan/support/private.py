@@ -1,0 +1,189 @@
+"""Every private name of torch and Lightning that hamgan uses, each with its reason.
+
+tests/support/test_private.py has a test for each, which fails when an upgrade moves it.
+Lightning is reached only through the objects that are given, so importing this does not load it.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+from torch.nn.utils.parametrizations import _SpectralNorm
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.utils import _python_dispatch, _pytree
+
+# One call in C++ each, where the public way takes one for each parameter.
+flatten, unflatten = _flatten_dense_tensors, _unflatten_dense_tensors
+copy_each, add_each, lerp_each = torch._foreach_copy_, torch._foreach_add_, torch._foreach_lerp_
+# Documented by torch, though in private modules.
+TorchDispatchMode = _python_dispatch.TorchDispatchMode
+tree_leaves, tree_map_only = _pytree.tree_leaves, _pytree.tree_map_only
+# Operations to recognise: the one behind both forms of weight norm, and a view in a traced graph.
+fused_weight_norm = torch._weight_norm
+unsafe_view = torch.ops.aten._unsafe_view.default
+
+
+def tensor_stores(module: nn.Module) -> tuple[Any, Any]:
+    """Its own parameters and buffers. functional_call cannot stay in force for a backward pass."""
+    return module._parameters, module._buffers
+
+
+def gradient_hooks(parameter: Tensor) -> list[Callable[..., Any]]:
+    """A stand-in for the parameter needs them too, and torch has no way to list them."""
+    return list((parameter._backward_hooks or {}).values())
+
+
+def has_power_iteration(module: nn.Module) -> bool:
+    """Whether it is spectral norm, in either form. Neither has a public mark."""
+    hooks = module._forward_pre_hooks.values()
+    return isinstance(module, _SpectralNorm) or any(isinstance(h, SpectralNorm) for h in hooks)
+
+
+def is_compiled(module: nn.Module) -> bool:
+    """By torch.compile(module) or module.compile(). Neither has a public mark."""
+    return hasattr(module, "_orig_mod") or getattr(module, "_compiled_call_impl", None) is not None
+
+
+def is_sharded(parameter: Tensor) -> bool:
+    """By either version of FSDP. The first has no public mark."""
+    return hasattr(parameter, "placements") or hasattr(parameter, "_fsdp_flattened")
+
+
+def has_step_hooks(optimizer: Any) -> bool:
+    """Its own or global ones. torch has no way to list them."""
+    from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+
+    own = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
+    return bool(own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)
+
+
+def mark_stepped(optimizer: Any) -> None:
+    """For a step that was taken in its stead, or its scheduler warns of a wrong order."""
+    optimizer._opt_called = True
+
+
+def inner_schedulers(scheduler: Any) -> list[Any]:
+    """Those of a SequentialLR or ChainedScheduler, whose step sizes a resumed run may change."""
+    return getattr(scheduler, "_schedulers", [])
+
+
+def compile_flat_graph(graph: Any, examples: list[Any], options: dict[str, Any]) -> Any:
+    """torch.compile would send a graph that is already flat through dynamo at every call."""
+    from torch import _inductor  # slow to import
+
+    return _inductor.compile(graph, examples, options)
+
+
+def while_loop(*arguments: Any) -> Any:
+    """torch.while_loop would call dynamo, which has nothing to add to a flat graph."""
+    from torch._higher_order_ops.while_loop import while_loop_op
+
+    return while_loop_op(*arguments)
+
+
+def value_read_errors() -> tuple[type[Exception], ...]:
+    """What tracing raises where Python code reads a tensor's value."""
+    from torch._subclasses.fake_tensor import DataDependentOutputException
+    from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
+
+    return DataDependentOutputException, GuardOnDataDependentSymNode
+
+
+def compiler_errors() -> tuple[type[Exception], ...]:
+    """What inductor raises for a sound graph that is beyond it, other than RuntimeErrors."""
+    from torch._inductor import exc
+
+    return exc.CppCompileError, exc.InvalidCxxCompiler, exc.OperatorIssue, exc.InductorError
+
+
+@contextmanager
+def trainer_replaced(module: Any, stand_in: object) -> Iterator[None]:
+    """The public `trainer` cannot be read, to be put back, where there is none."""
+    trainer, module._trainer = module._trainer, stand_in
+    try:
+        yield
+    finally:
+        module._trainer = trainer
+
+
+def count_step(lightning_optimizer: Any) -> None:
+    """Advance `global_step`, for a step that was taken in the optimiser's stead."""
+    lightning_optimizer._on_before_step()
+    lightning_optimizer._on_after_step()
+
+
+#: Lightning sets this attribute of a module around every hook.
+HOOK_NAME_ATTRIBUTE = "_current_fx_name"
+
+
+def current_hook(module: Any) -> str | None:
+    """The hook that is running, or that an exception has left."""
+    return getattr(module, HOOK_NAME_ATTRIBUTE)
+
+
+def given_train_loader(trainer: Any) -> Any:
+    """`trainer.train_dataloader` is None until after the hooks that must know it."""
+    return trainer.fit_loop._data_source.instance
+
+
+def syncs_batch_norm(trainer: Any) -> bool:
+    """The trainer does not keep its argument sync_batchnorm."""
+    return getattr(trainer.strategy, "_layer_sync", None) is not None
+
+
+def has_trainer(module: Any) -> bool:
+    """The public `trainer` raises where there is none."""
+    return module._trainer is not None
+
+
+def checkpoint_triggers(callback: Any) -> tuple[int, Any]:
+    """A ModelCheckpoint's every_n_train_steps and train_time_interval, which have no getters."""
+    steps = getattr(callback, "_every_n_train_steps", 0)
+    return steps, getattr(callback, "_train_time_interval", None)
+
+
+def place_in_epoch(checkpoint: dict[str, Any], epoch_length: int) -> None:
+    """Set Lightning's counters from the step alone.
+
+    As saved they depend on the hook that saved them: it would count a run's last, partial epoch
+    as whole, and end a finished one a second time.
+    """
+    step, loop = checkpoint["global_step"], checkpoint["loops"]["fit_loop"]
+    epochs, batches = divmod(step, epoch_length)
+    inside = int(batches > 0)  # then as if saved in on_train_batch_end
+
+    def counts(started: int, processed: int, completed: int) -> dict[str, int]:
+        return dict(ready=started, started=started, processed=processed, completed=completed)  # noqa: C408
+
+    epoch = counts(epochs + inside, epochs, epochs)
+    loop["epoch_progress"] = {"total": epoch, "current": epoch}
+    loop["epoch_loop.state_dict"] = {"_batches_that_stepped": step - inside}
+    loop["epoch_loop.batch_progress"] = {
+        "total": counts(step, step, step - inside),
+        "current": counts(batches, batches, batches - inside),
+        "is_last_batch": False,
+    }
+    loop.pop("epoch_loop.val_loop.batch_progress", None)
+
+
+def begin_epoch_afresh(trainer: Any) -> None:
+    """Resumed between epochs, Lightning would count one idle turn of its loop as a logged step."""
+    trainer.fit_loop.epoch_loop.restarting = False
+
+
+def summary_writer(events: Any, folder: str) -> Any:
+    """A SummaryWriter into `events`. Its own file's thread answers a full disk with a traceback."""
+    from torch.utils.tensorboard import FileWriter, SummaryWriter
+
+    into = FileWriter.__new__(FileWriter)
+    into.event_writer = events
+
+    class Writer(SummaryWriter):
+        def _get_file_writer(self) -> FileWriter:
+            vars(self).update(file_writer=into, all_writers={folder: into})
+            return into
+
+    return Writer(folder)
