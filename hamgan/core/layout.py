@@ -45,8 +45,7 @@ class Layout:
 
     def read(self) -> Tensor:
         """A copy of the live parameters."""
-        with torch.no_grad():
-            return self.join(self.parameters)
+        return self.join([parameter.data for parameter in self.parameters])
 
     def write(self, x: Tensor) -> None:
         with torch.no_grad():
@@ -100,7 +99,8 @@ class Layout:
     @contextmanager
     def using(self, parameters: Sequence[Tensor], buffers: dict[str, Tensor]) -> Iterator[None]:
         """The module has these values meanwhile. `buffers` receives any changes."""
-        places = [(store, name, parameters[k]) for store, name, k in self._parameter_places]
+        replaced = [] if parameters is self.parameters else self._parameter_places
+        places = [(store, name, parameters[k]) for store, name, k in replaced]
         places += [(*self._buffer_places[key], value) for key, value in buffers.items()]
         before = [store[name] for store, name, _ in places]
         try:

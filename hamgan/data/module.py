@@ -221,6 +221,14 @@ class GameDataModule(L.LightningDataModule):
         count = math.ceil(len(self.processes.share(self.size)) / self.chunk_size)
         return self._game_or("predict_dataloader", lambda: (c.data for c in self.chunks()), count)
 
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        if isinstance(batch, Draw):  # at a fraction of the cost of Lightning's search
+            return batch.to(device)
+        game = self.trainer.lightning_module if self.trainer else super()
+        return game.transfer_batch_to_device(batch, device, dataloader_idx)
+
     def _game_or(self, hook: str, make: Callable[[], Iterator[Any]], count: int) -> Any:
         """The game's own loader if it has one. Monitors make their own passes over the data."""
         game = self.trainer.lightning_module if self.trainer else None

@@ -36,9 +36,10 @@ class Descent:
         if step is not None and not step.watched and self._is_subtraction():
             # The wrappers round an optimiser's step take longer than a small game's direction.
             with torch.no_grad():
-                for k in moving:
-                    lr = float(self.optimizer.param_groups[k]["lr"])
-                    private.add_each([*layout.players[k]], parts[layout.spans[k]], alpha=-lr)
+                for k, group in enumerate(self.optimizer.param_groups):
+                    if k in moving:
+                        lr = float(group["lr"])
+                        private.add_each(group["params"], parts[layout.spans[k]], alpha=-lr)
             private.mark_stepped(self.optimizer)
             if counted:
                 step.count()

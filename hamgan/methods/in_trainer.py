@@ -102,10 +102,6 @@ class InTrainer(L.Callback):
             )
         return self.solver.step(draw, self._optimizer_step)
 
-    def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *_: Any) -> None:
-        if not self._has_stepped:
-            raise self._bypassed(pl_module, "training_step")
-
     def on_exception(
         self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException
     ) -> None:
@@ -114,7 +110,9 @@ class InTrainer(L.Callback):
             raise self._bypassed(pl_module, "training_step") from exception
 
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        """A plateau scheduler follows a monitor's metric as it is measured, and any other here."""
+        if not self._has_stepped and is_overridden("training_step", pl_module, Game):
+            raise self._bypassed(pl_module, "training_step")
+        # A plateau scheduler follows a monitor's metric as it is measured, and any other here.
         scheduler: Any = self.solver and self.solver.scheduler
         if not isinstance(scheduler, ReduceLROnPlateau):
             return

@@ -17,9 +17,7 @@ def save_run(checkpoint: dict[str, Any], solver: Solver) -> None:
     part, layout = stamped_part(checkpoint), solver.layout
     part["identity"] = _identity(solver.game, solver.method)
     if "optimizer_states" in checkpoint:  # or only the weights were asked for
-        states = generator_states(layout.device)
-        states["numpy"]["state"]["key"] = states["numpy"]["state"]["key"].tolist()
-        part.update(run=solver.state_dict(), generators=states)
+        part.update(run=solver.state_dict(), generators=generator_states(layout.device))
     if solver.method.output != "last":
         output = dict(zip(map(id, layout.parameters), layout.split(solver.output()), strict=True))
         for name, parameter in solver.game.named_parameters(remove_duplicate=False):

@@ -217,9 +217,8 @@ class Solver:
         """The step's one wait for the device."""
         first, *others = self.field.losses or [after.new_zeros(())]
         loss = sum(others, start=first)
-        sums = torch.stack([loss.to(after.dtype), before.sum(), after.sum()])
         # All processes must stop together, or the others would wait.
-        losses, sum_before, sum_after = self.data.processes.sum(sums).tolist()
+        losses, sum_before, sum_after = self.data.processes.read(loss, before.sum(), after.sum())
         if not (math.isfinite(losses) and math.isfinite(sum_after)):
             advice = (
                 "Check the data and the losses for NaN"

@@ -72,7 +72,8 @@ class Monitor(L.Callback):
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         self.trainer, self.interval = trainer, 0
-        self._readers: list[L.Callback] = []
+        self._intervals: set[int] = set()
+        self._is_read_by_epoch = False
         if stage != "fit" and trainer.datamodule is None:  # type: ignore[attr-defined]
             return  # the user's own loaders, for their own steps
         self.game, self.data = game_and_data(trainer, pl_module)
@@ -91,15 +92,14 @@ class Monitor(L.Callback):
             self.latest_step = -1
             self.log_now()
         self._publish()
-        self._readers = [each for each in callbacks_of(trainer) if self._is_read_by(each)]
+        readers = [each for each in callbacks_of(trainer) if self._is_read_by(each)]
+        in_steps = {checkpoint_triggers(reader)[0] for reader in readers}
+        self._intervals, self._is_read_by_epoch = {self.interval, *in_steps} - {0}, 0 in in_steps
 
     def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
-        if not self.interval:
-            return
-        step = trainer.global_step
-        intervals = [self.interval, *(checkpoint_triggers(each)[0] for each in self._readers)]
-        if any(every and step % every == 0 for every in intervals):
-            self.log_now()
+        for every in self._intervals:
+            if trainer.global_step % every == 0:
+                self.log_now()
 
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if self._is_read_at_an_end(trainer):
@@ -181,8 +181,7 @@ class Monitor(L.Callback):
 
     def _is_read_at_an_end(self, trainer: L.Trainer) -> bool:
         """Of an epoch, or of a validation within `fit`."""
-        by_epoch = any(not checkpoint_triggers(each)[0] for each in self._readers)
-        return by_epoch and trainer.state.fn == "fit" and not trainer.sanity_checking
+        return self._is_read_by_epoch and trainer.state.fn == "fit" and not trainer.sanity_checking
 
     def _is_read_by(self, callback: L.Callback) -> bool:
         watched, filename = getattr(callback, "monitor", None), getattr(callback, "filename", None)

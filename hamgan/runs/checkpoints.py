@@ -49,13 +49,13 @@ class Checkpoints(Checkpoint):
         self._save(trainer, last=True)
 
     def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
-        if not trainer.is_last_batch:  # then it waits for the callbacks of the epoch's end
-            self.on_train_epoch_end(trainer)
+        due = trainer.global_step % self.every == 0
+        # An epoch's last step is saved once the callbacks of the epoch's end have seen it.
+        if (due or self.best is not None) and not trainer.is_last_batch:
+            self._save(trainer, last=due)
 
     def on_train_epoch_end(self, trainer: L.Trainer, *_: Any) -> None:
-        due = trainer.global_step % self.every == 0
-        if due or self.best is not None:
-            self._save(trainer, last=due)
+        self._save(trainer, last=trainer.global_step % self.every == 0)
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self._save(trainer, last=True)
@@ -77,7 +77,8 @@ class Checkpoints(Checkpoint):
         for monitor in self._monitors:
             if monitor.latest_step == step and self.best in monitor.latest:
                 score = self.sign * monitor.latest[self.best]
-                if score <= self.best_score and score < math.inf:  # false for NaN
+                is_new = step != self.best_step or last
+                if is_new and score <= self.best_score and score < math.inf:  # false for NaN
                     self.best_score, self.best_step = score, step
                     trainer.save_checkpoint(self._folder(trainer) / "best.ckpt", weights_only=False)
         if last:

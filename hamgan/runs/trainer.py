@@ -22,6 +22,11 @@ from hamgan.runs.checkpoint_file import SafeCheckpointIO
 from hamgan.support.errors import InputError
 
 _HOOKS_OF_A_STEP = "on_train_batch_start", "on_before_optimizer_step", "on_train_batch_end"
+_VALIDATION_HOOKS = {
+    name
+    for name in (*dir(L.Callback), *dir(L.LightningModule))
+    if "validation" in name or "sanity" in name
+}
 TRAINER_DEFAULTS: dict[str, Any] = {
     "devices": 1,
     "default_root_dir": "runs",
@@ -74,18 +79,11 @@ def _skip_what_is_idle(trainer: L.Trainer, game: L.LightningModule) -> None:
         trainer.limit_val_batches = 0
 
 
-def _takes_part_in_validation(owner: object) -> bool:
-    foreign = [
-        vars(kind)
-        for kind in type(owner).__mro__
-        if not kind.__module__.startswith(("hamgan.", "lightning.pytorch.core."))
-        and kind is not L.Callback
-    ]
-    return any(
-        "validation" in name or "sanity" in name
-        for names in [*foreign, vars(owner)]
-        for name in names
-    )
+def _takes_part_in_validation(owner: Any) -> bool:
+    """Whether a class other than hamgan's and Lightning's bases gives it a hook for that."""
+    hooks = [getattr(owner, name) for name in _VALIDATION_HOOKS if hasattr(owner, name)]
+    bases = "hamgan.", "lightning.pytorch.core.", L.Callback.__module__
+    return any(not getattr(hook, "__module__", "").startswith(bases) for hook in hooks)
 
 
 def quieten_lightning() -> None:

@@ -22,6 +22,12 @@ class Processes:
             dist.all_reduce(value)
         return value
 
+    def read(self, *scalars: Tensor) -> list[float]:
+        """Their sums over processes, with one wait for the device."""
+        if self.count == 1 and scalars[0].is_cpu:
+            return [scalar.item() for scalar in scalars]
+        return self.sum(torch.stack([scalar.double() for scalar in scalars])).tolist()
+
     def mean(self, value: Tensor) -> Tensor:
         return value if self.count == 1 else self.sum(value / self.count)
 

@@ -26,7 +26,9 @@ _CPU = torch.device("cpu")
 
 def generator_states(device: torch.device) -> dict[str, Any]:
     """Of the global generators that a user's code may draw from."""
-    states = {"python": random.getstate(), "numpy": np.random.get_state(legacy=False)}
+    states: dict[str, Any] = {"python": random.getstate(), "numpy": np.random.get_state(False)}
+    inner = states["numpy"]["state"]  # as lists: quicker to put back, and plain for a checkpoint
+    inner.update({k: v.tolist() for k, v in inner.items() if isinstance(v, np.ndarray)})
     if device.type != "cpu":
         states[device.type] = torch.get_device_module(device).get_rng_state(device)
     return states | {"cpu": torch.get_rng_state()}
