@@ -1,6 +1,7 @@
 """Small games and short-hands that many tests share."""
 
 import json
+import os
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +11,11 @@ from torch.utils.data import TensorDataset
 
 import hamgan
 
+#: For another Python process, which may talk to its like over loopback.
+ENVIRONMENT = os.environ | {
+    "PYTHONPATH": str(Path(__file__).parents[1]),
+    "GLOO_SOCKET_IFNAME": "lo",
+}
 #: Every method, with settings that refresh and restart within a few dozen steps.
 METHODS = {
     "SGDA": ("SGDA", {}),

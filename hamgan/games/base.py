@@ -169,16 +169,21 @@ class Game(L.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stamped_part(checkpoint).update(self.description())
-        if type(self).__module__.startswith("hamgan."):  # their arguments are their attributes
-            names = inspect.signature(type(self)).parameters
-            plain = {n: v for n in names if _is_plain(v := getattr(self, n, self))}
-            checkpoint.setdefault(self.CHECKPOINT_HYPER_PARAMS_KEY, plain)
         if "callbacks" not in checkpoint:  # for weights alone, Lightning skips the callbacks
             for each in callbacks_of(self.trainer):
                 if getattr(each, "describes_weights", False):
                     each.on_save_checkpoint(self.trainer, self, checkpoint)
+        if type(self).__module__.startswith("hamgan."):  # their arguments are their attributes
+            names = inspect.signature(type(self)).parameters
+            plain = {n: v for n in names if _is_plain(v := getattr(self, n, self))}
+            checkpoint.setdefault(self.CHECKPOINT_HYPER_PARAMS_KEY, plain)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._is_fitting() and "optimizer_states" not in checkpoint:
+            raise InputError(
+                "The checkpoint holds only weights, so it cannot be resumed. Start a new run from "
+                "it, with --weights or load_from_checkpoint."
+            )
         weights = checkpoint["state_dict"]
         self.rebuild(checkpoint.get("hamgan", {}), weights)
         types = {weights[name].dtype for name, _ in self.named_parameters() if name in weights}

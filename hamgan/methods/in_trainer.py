@@ -1,5 +1,6 @@
 """The Lightning hooks that make, step, save and restore a method's solver."""
 
+from traceback import extract_tb
 from typing import Any
 
 import lightning as L
@@ -55,7 +56,7 @@ class InTrainer(L.Callback):
         self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         if trainer.training:
-            saved_run.saved_run(checkpoint, pl_module, self)
+            saved_run.check_resumable(checkpoint, pl_module, self)
             self._checkpoint, self._earlier = checkpoint, None
             private.place_in_epoch(checkpoint, trainer.datamodule.epoch_length(limited=True))  # type: ignore[attr-defined]
 
@@ -105,7 +106,7 @@ class InTrainer(L.Callback):
     def on_exception(
         self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException
     ) -> None:
-        in_step = private.current_hook(pl_module) == "training_step"
+        in_step = any(f.name == "training_step" for f in extract_tb(exception.__traceback__))
         if in_step and isinstance(exception, Exception) and not self._has_stepped:
             raise self._bypassed(pl_module, "training_step") from exception
 

@@ -25,21 +25,14 @@ def save_run(checkpoint: dict[str, Any], solver: Solver) -> None:
                 checkpoint["state_dict"][name] = output[id(parameter)].clone()
 
 
-def saved_run(checkpoint: dict[str, Any], game: object, method: object) -> dict[str, Any]:
-    """The solver's state, if it was this game's and this method's."""
+def check_resumable(checkpoint: dict[str, Any], game: object, method: object) -> None:
     part, now = own_part(checkpoint), _identity(game, method)
-    if "run" not in part:
-        raise InputError(
-            "The checkpoint holds only weights, so it cannot be resumed. Start a new run from it, "
-            "with --weights or load_from_checkpoint."
-        )
     for key, saved in part["identity"].items():
         if now.get(key, saved) != saved:
             raise InputError(
                 f"The checkpoint has another {key}: {saved}, not {now[key]}. Resume with the "
                 "same one, or start a new run from its weights."
             )
-    return part["run"]
 
 
 def restore_generators(checkpoint: dict[str, Any], device: torch.device) -> None:

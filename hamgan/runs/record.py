@@ -16,6 +16,7 @@ from hamgan.runs.logger import RunLogger
 from hamgan.support.errors import InputError
 from hamgan.support.files import write_text
 from hamgan.support.formats import CONFIG_FORMAT, SUMMARY_FORMAT, stamped_part
+from hamgan.support.private import BUILT_BY_PARSER
 
 _HEADLINE = ("hamiltonian/relative", "distance/optimum_relative", "distance/generator")
 
@@ -83,6 +84,9 @@ class Record(L.Callback):
         stamped_part(checkpoint).update(
             config=self.config, config_format=CONFIG_FORMAT, name=self.name
         )
+        model = self.config["model"]
+        arguments = model.get("init_args", {}) | model.get("dict_kwargs", {})
+        checkpoint.setdefault(pl_module.CHECKPOINT_HYPER_PARAMS_KEY, arguments | BUILT_BY_PARSER)
 
     def close(self, trainer: L.Trainer, status: str, step: int) -> dict[str, float]:
         """Write summary.json. JSON has no NaN, so a metric that is not finite is left out."""

@@ -115,13 +115,10 @@ def count_step(lightning_optimizer: Any) -> None:
     lightning_optimizer._on_after_step()
 
 
+#: Among saved hyperparameters, it has load_from_checkpoint build each `class_path` in them.
+BUILT_BY_PARSER = {"_instantiator": "lightning.pytorch.cli.instantiate_module"}
 #: Lightning sets this attribute of a module around every hook.
 HOOK_NAME_ATTRIBUTE = "_current_fx_name"
-
-
-def current_hook(module: Any) -> str | None:
-    """The hook that is running, or that an exception has left."""
-    return getattr(module, HOOK_NAME_ATTRIBUTE)
 
 
 def given_train_loader(trainer: Any) -> Any:

@@ -1,6 +1,5 @@
 """Two processes, with gloo on loopback. One launch serves all checks, as launching is slow."""
 
-import os
 import signal
 import subprocess
 import sys
@@ -12,6 +11,7 @@ from torch import nn
 
 import hamgan
 from tests.helpers import (
+    ENVIRONMENT,
     METHODS,
     Rotation,
     assert_equal,
@@ -23,8 +23,6 @@ from tests.helpers import (
     summary,
 )
 
-ROOT = Path(__file__).parents[2]
-ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "lo"}
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback device")
 
 
