@@ -18,9 +18,7 @@ method:
   init_args:
     lr: 1e-3
     weight: 0.1
-    optimizer:
-      class_path: torch.optim.RMSprop
-      init_args: {alpha: 0.9, eps: 1e-5}
+    optimizer: {include: rmsprop.yaml}
 monitor:
   every: 2000
 quality:

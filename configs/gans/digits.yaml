@@ -12,9 +12,7 @@ methods:
       lr: &steps [1.25e-4, 2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3]
       weight: 1
       compile: true
-      optimizer:
-        class_path: torch.optim.RMSprop
-        init_args: {alpha: 0.9, eps: 1e-5, foreach: true}
+      optimizer: {include: rmsprop.yaml}
   Alternating Adam:
     class_path: AlternatingGDA
     init_args:

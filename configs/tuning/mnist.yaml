@@ -12,7 +12,7 @@ methods:
       lr: [3e-4, 1e-3, 3e-3]
       weight: [0.1, 1]
       compile: true
-      optimizer: {class_path: torch.optim.RMSprop, init_args: {alpha: 0.9, eps: 1e-5}}
+      optimizer: {include: rmsprop.yaml}
   Alternating Adam:
     class_path: AlternatingGDA
     init_args:

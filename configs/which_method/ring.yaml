@@ -9,7 +9,7 @@ methods:
   SGDA:
     method:
       class_path: SGDA
-      init_args: {lr: [5e-4, 2e-3], optimizer: &rmsprop {class_path: torch.optim.RMSprop, init_args: {alpha: 0.9, eps: 1e-5}}}
+      init_args: {lr: [5e-4, 2e-3], optimizer: &rmsprop {include: rmsprop.yaml}}
   Alternating:
     method:
       class_path: AlternatingGDA

@@ -1,5 +1,6 @@
 """Prepares a command line for LightningCLI: configs by name, and a checkpoint's own config."""
 
+import itertools
 import json
 import re
 from dataclasses import dataclass, field
@@ -10,6 +11,9 @@ from hamgan.runs.checkpoint_file import read_checkpoint
 from hamgan.runs.config_file import find_config, number, read_config
 from hamgan.runs.resume import stored_config
 from hamgan.support.errors import InputError
+
+#: Options that take a list of names, which people also type as `a,b` or `a b`.
+_NAMES = ("--data.columns", "--quality.extra")
 
 
 @dataclass
@@ -33,14 +37,14 @@ class Arguments:
 
 def prepare(words: list[str]) -> Arguments:
     prepared, names, paths = Arguments(), [], {}
-    rest = iter(part for word in words for part in _split(word))
+    rest = iter(_with_lists([part for word in words for part in _split(word)]))
     for word in rest:
         if word in ("--config", "-c"):
             path = find_config(_value_of(word, rest))
             config = read_config(path)
             if "methods" in config or "experiments" in config:
                 raise InputError(f"{path} is a comparison. Run it with `hamgan compare`.")
-            prepared.words += ["--config", json.dumps(config)]
+            prepared.words += ["--config", _as_text(config)]
             names.append(path.stem if path.stem != "config" else "run")
         elif word in ("--ckpt_path", "--weights"):
             paths[word] = Path(_value_of(word, rest)).expanduser()
@@ -55,7 +59,7 @@ def prepare(words: list[str]) -> Arguments:
         if prepared.ckpt_path or not names:
             prepared.stored = stored_config(prepared.checkpoint)
         if prepared.stored is not None:  # first, so that all that the user gives overrides it
-            prepared.words[:0] = ["--config", json.dumps(prepared.stored)]
+            prepared.words[:0] = ["--config", _as_text(prepared.stored)]
             names.insert(0, str(prepared.checkpoint["hamgan"].get("name", "run")))
         elif not names and "--model" not in words:
             raise InputError(
@@ -65,10 +69,26 @@ def prepare(words: list[str]) -> Arguments:
     return prepared
 
 
+def _as_text(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)  # YAML cannot read JSON's escape for an emoji
+
+
+def _with_lists(words: list[str]) -> list[str]:
+    words = list(words)
+    for k, word in enumerate(words):
+        given = list(itertools.takewhile(lambda each: each[:1] != "-", words[k + 1 :]))
+        if word in _NAMES and given and given[0] != "null" and given[0][:1] not in "[{":
+            names = [name.strip() for each in given for name in each.split(",") if name.strip()]
+            words[k + 1 : k + 1 + len(given)] = [_as_text(names)]
+    return words
+
+
 def _split(word: str) -> list[str]:
     """--key=value as two words, where the value is one that `prepare` looks at."""
     key, equals, value = word.partition("=")
-    looked_at = key in ("--config", "--ckpt_path", "--weights") or isinstance(number(value), int)
+    looked_at = key in ("--config", "--ckpt_path", "--weights", *_NAMES) or isinstance(
+        number(value), int
+    )
     return [key, value] if equals and word.startswith("--") and looked_at else [word]
 
 

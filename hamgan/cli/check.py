@@ -3,27 +3,31 @@
 import copy
 import math
 import sys
+from typing import Any
 
-import torch
 from lightning.pytorch.callbacks import LambdaCallback
 from torch import Tensor
 
 from hamgan.cli import FAILED, FINISHED
 from hamgan.cli.arguments import prepare
 from hamgan.cli.run_cli import RunCLI
+from hamgan.core.checks import findings, wrong_gradient_message
 from hamgan.core.draw import columns
 from hamgan.core.field import Field
-from hamgan.core.finite_differences import TOLERANCE, gradient_error
-from hamgan.core.first_pass import FIRST_ORDER_METHODS, checked_field, first_batch
-from hamgan.core.second_derivatives import custom_functions, operations
-from hamgan.data.module import GameDataModule
-from hamgan.games.base import Game
-from hamgan.monitors.convergence import ConvergenceMonitor
+from hamgan.core.finite_differences import TOLERANCE, gradient_error, suspects
+from hamgan.core.first_pass import (
+    check_second_derivative,
+    describe_failure,
+)
+from hamgan.games.trainer_support import check_callbacks
+from hamgan.monitors.measures import SUBSET
 from hamgan.runs.step_cost import StepCost
+from hamgan.runs.trainer import as_list
 from hamgan.runs.weights import StartFromWeights
-from hamgan.support.errors import DivergedError, InputError
+from hamgan.support.errors import DivergedError, InputError, warn
 
 _QUALITY_COUNT = 16  # enough to try the metrics and a feature extractor
+_OWN_KEYS = ("quality/", "hamiltonian/", "distance/")
 
 
 def main(words: list[str]) -> int:
@@ -34,13 +38,16 @@ def main(words: list[str]) -> int:
     if method is None:
         raise InputError("There is no method. Add one, as in --method Consensus.")
     compiled, method.compile = method.compile, False  # compiling takes longer than all the rest
-    quality.count = _QUALITY_COUNT
+    checks, method.checks = method.checks, "off"  # they are made below, for the verdict
+    quality.count, monitor = _QUALITY_COUNT, parts["monitor"]
+    monitor.exact_up_to = min(monitor.exact_up_to, 2 * SUBSET)
     start: dict[str, Tensor] = {}
     keep = LambdaCallback(on_train_start=lambda *_: start.update(copy.deepcopy(game.state_dict())))
-    callbacks = [keep, method, cost, quality, ConvergenceMonitor(every=0)]
+    callbacks = [keep, method, cost, quality, monitor]
     if arguments.checkpoint is not None:
         callbacks.insert(0, StartFromWeights(arguments.checkpoint["state_dict"]))
-    parts["trainer"]["callbacks"] = None  # the user's own might write files
+    own, parts["trainer"]["callbacks"] = as_list(parts["trainer"]["callbacks"]), None
+    check_callbacks(own)  # but they do not run, as they might write files
     off = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
     trainer = cli.make_trainer(
         callbacks, **off, devices=1, num_nodes=1, strategy="auto", min_steps=None, min_epochs=None
@@ -52,13 +59,23 @@ def main(words: list[str]) -> int:
         trainer.fit(game, datamodule=data)
     except DivergedError as error:
         diverged = error
-    _check_best(parts["checkpoint"].best, list(quality.latest))
-    _show_shapes(method.solver.field)
+    field = method.solver.field
+    if not diverged:
+        _check_logged(parts["checkpoint"].best, own, list(trainer.callback_metrics))
+    if parts["diagnostics"].every:
+        check_second_derivative(field, "Turn the diagnostics off.")
+    _show_shapes(field)
     game.load_state_dict(start)
-    if not method.second_order:
-        _show("∇H", f"not needed by {type(method).__name__}")
-    elif not _gradient_is_right(game, data):
-        return FAILED
+    with trainer.precision_plugin.forward_context():
+        game.to(field.layout.device)  # the trainer has moved it back to the CPU
+        field.begin()
+        found = [] if checks == "off" else findings(field, second_order=False)
+        for finding in found:
+            warn(finding, as_error=checks == "error")
+        if not method.second_order:
+            _show("∇H", f"not needed by {type(method).__name__}")
+        elif not _gradient_is_right(field, method.one_sided, found):
+            return FAILED
     if diverged is not None:  # after ∇H, since a wrong one would be the cause
         print(f"hamgan: {diverged}", file=sys.stderr)
         return FAILED
@@ -68,12 +85,17 @@ def main(words: list[str]) -> int:
     return FINISHED
 
 
-def _check_best(best: str | None, logged: list[str]) -> None:
-    if best is not None and best.startswith("quality/") and best not in logged:
-        raise InputError(
-            f"checkpoint.best is {best}, which this run does not log. Its measures of quality "
-            f"are: {', '.join(logged) or 'none'}."
-        )
+def _check_logged(best: str | None, callbacks: list[Any], logged: list[str]) -> None:
+    # Any other key may be one that a callback logs, and those have not run.
+    watched = {
+        f"{type(each).__name__}'s monitor": getattr(each, "monitor", None) for each in callbacks
+    }
+    ours = {name: key for name, key in watched.items() if str(key).startswith(_OWN_KEYS)}
+    for name, key in (ours | {"checkpoint.best": best}).items():
+        if key is not None and key not in logged:
+            raise InputError(
+                f"{name} is {key}, which this run does not log. Choose one of {', '.join(logged)}."
+            )
 
 
 def _show_shapes(field: Field) -> None:
@@ -95,33 +117,22 @@ def _time(seconds: float, steps: float, compiled: bool) -> str:
     return f"{text}, so about {duration} for {steps:,} steps"
 
 
-def _gradient_is_right(game: Game, data: GameDataModule) -> bool:
-    default = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)
+def _gradient_is_right(field: Field, one_sided: bool, found: list[str]) -> bool:
     try:
-        field = checked_field(game.to(torch.float64), data, second_order=True)
-        error = gradient_error(field)
-        losses = field.evaluate(field.layout.read(), first_batch(field)).losses
-        own = custom_functions(operations(losses))
-    except InputError as failure:
-        _show("∇H", f"NOT CHECKED, as finite differences need float64. {failure}")
+        error = gradient_error(field, one_sided=one_sided)
+    except (RuntimeError, TypeError, ValueError) as failure:
+        _show("∇H", f"NOT CHECKED, as it failed in float64: {describe_failure(failure)}")
         return True
-    finally:
-        torch.set_default_dtype(default)
     if math.isinf(error):
         _show("∇H", "NOT CHECKED, as it is not finite")
-        return True
-    if error < TOLERANCE:
+    elif error < TOLERANCE:
         _show("∇H", f"agrees with finite differences (relative error {error:.0e})")
-        return True
-    _show("∇H", f"WRONG: it differs from finite differences by {error:.2%}")
-    suspect = f"the backward of {', '.join(own)}, and at " if own else ""
-    print(
-        f"hamgan: Look at {suspect}any detach(), no_grad() or cast to float32 in the networks or "
-        f"the loss. Or use a method that needs no ∇H: {FIRST_ORDER_METHODS}.",
-        file=sys.stderr,
-    )
-    return False
+    else:
+        _show("∇H", f"WRONG: it differs from finite differences by {error:.2%}")
+        causes = ["what is named above"] * bool(found) + suspects(field)
+        print(f"hamgan: {wrong_gradient_message(error, causes)}", file=sys.stderr)
+        return False
+    return True
 
 
 def _show(title: str, text: str) -> None:

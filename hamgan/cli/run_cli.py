@@ -10,7 +10,7 @@ from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game
 from hamgan.runs.builder import Parser, add_method_and_monitors, build, plain_config
 from hamgan.runs.checkpoints import Checkpoints
-from hamgan.runs.resume import check_same_run
+from hamgan.runs.resume import check_same_config
 from hamgan.runs.trainer import TRAINER_DEFAULTS, as_list, new_trainer, quieten_lightning
 from hamgan.support.errors import InputError, check_count
 
@@ -62,7 +62,7 @@ class RunCLI(LightningCLI):
     def instantiate_classes(self) -> None:
         self.plain_config = plain_config(self.parser, self.config)
         if self.arguments.ckpt_path and self.arguments.stored:
-            check_same_run(self.arguments.stored, self.plain_config)
+            check_same_config(self.arguments.stored, self.plain_config)
         self.config_init = build(self.parser, self.config)
         self.model, self.datamodule = self.config_init["model"], self.config_init["data"]
 

@@ -38,6 +38,8 @@ class BatchedSeed:
             raise NotTraceable("its optimiser is not plain SGD")
         if solver.turns or field.projection:
             raise NotTraceable("its players take turns, or have constraints")
+        if field.chunking.plan(field, self.data.size) is not None:
+            raise NotTraceable("its losses use statistics of the batch")
         scheduler = solver.scheduler
         if isinstance(scheduler, ReduceLROnPlateau) or getattr(scheduler, "cycle_momentum", False):
             raise NotTraceable("its scheduler needs a metric, or changes the momentum")

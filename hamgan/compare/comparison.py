@@ -16,6 +16,7 @@ from hamgan.compare.results import (
     write_results,
     write_table,
 )
+from hamgan.compare.run_key import data_key, run_key
 from hamgan.compare.runner import Job, Runner
 from hamgan.compare.seed_run import Builder, SeedRun
 from hamgan.compare.store import STORE
@@ -32,6 +33,7 @@ class Comparison:
     def __init__(self, experiments: list[Experiment]) -> None:
         self.experiments = experiments
         self.metrics: dict[str, list[str]] = {}
+        self._data_keys: dict[str, str] = {}
         self.jobs = {
             (experiment.name, label): [
                 self._checked(experiment, label, k) for k in range(len(grid))
@@ -123,12 +125,17 @@ class Comparison:
                     raise InputError(f"It does not log {metric}. Choose from {', '.join(logged)}.")
         except InputError as error:
             raise InputError(f"{title}: {error}") from error
-        return Job(title, builder, builder.key(run.data.fingerprint()), experiment.tuning_seeds)
+        if (section := json.dumps(builder.config["data"])) not in self._data_keys:
+            self._data_keys[section] = data_key(run.data, builder.config["data"])
+        key = run_key(builder.config, builder.setting.budget, self._data_keys[section])
+        return Job(title, builder, key, experiment.tuning_seeds)
 
 
 def _logged_keys(run: SeedRun) -> list[str]:
     """Tries the run out, as a trainer would before its first step."""
-    game, field = run.game, Solver(run.method, run.game, run.data).field
+    solver = Solver(run.method, run.game, run.data)
+    solver.check()
+    game, field = run.game, solver.field
     if run.monitors[0].every == 0:
         raise InputError("A comparison needs its monitor. Leave out `every: 0`.")
     keys = list(Measures(field).at(field.layout.read(), 0, 0))

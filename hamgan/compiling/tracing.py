@@ -53,7 +53,7 @@ def trace_flat(
 @contextmanager
 def beyond_tracing() -> Iterator[None]:
     """For code that has run eagerly: what torch then refuses is a limit of tracing, and no bug."""
-    limits = (RuntimeError, *private.compiler_errors())
+    limits: tuple[type[Exception], ...] = (RuntimeError, *private.compiler_errors())
     try:
         yield
     except private.value_read_errors() as error:

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from hamgan.core.gradients import Gradients, filled, player_gradients, pull_back
-from hamgan.core.second_derivatives import check_graph, check_penalties, graph_nodes
+from hamgan.core.second_derivatives import check_graph, check_losses, graph_nodes
 from hamgan.support.errors import InputError, check_positive, is_out_of_memory, warn
 from hamgan.support.private import flatten, is_sharded, unflatten
 
@@ -50,7 +50,8 @@ def backward(
     with_graph = range(len(own) - one_sided if weight else 0)
     for each in batches:
         _check_coupled(each, own, with_graph)
-        check_penalties([each[k] for k in with_graph])
+        for k, loss in enumerate(each):
+            check_losses([loss], twice=k in with_graph)
     try:
         xis = [player_gradients(each, own, with_graph) for each in batches]
         means = [_mean_over_processes(xi, leaves, group) for xi in xis]

@@ -1,8 +1,8 @@
 """The vector field ξ of a game, and products with its Jacobian J, by double backprop."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, Self, TypeVar
 
 import torch
@@ -14,8 +14,9 @@ from hamgan.core.gradients import Gradients, filled, gradient, player_gradients,
 from hamgan.core.layout import Layout
 from hamgan.core.passes import CURRENT_PASS, Pass
 from hamgan.core.projection import Projection
-from hamgan.core.second_derivatives import Workaround
+from hamgan.core.second_derivatives import Workaround, workarounds_for
 from hamgan.support.errors import NotTraceable
+from hamgan.support.private import nodes_made
 from hamgan.support.randomness import BorrowedGenerators, python_or_numpy_has_drawn
 
 T = TypeVar("T")
@@ -50,7 +51,10 @@ class Field:
         self.workarounds: list[Workaround] = []
         self.generators = BorrowedGenerators(self.layout.device)
         self.traced = False
-        self._chunks: Callable[[Field, Indices | None], Iterable[Batch]] = Chunks()
+        self._second_order: bool | None = None  # once workarounds are looked for
+        self._graph_sizes: set[int] = set()
+        self.chunking = Chunks()
+        self._chunks: Callable[[Field, Indices | None], Iterable[Batch]] = self.chunking
         self.begin()
 
     def begin(
@@ -79,6 +83,7 @@ class Field:
         """
         other = copy.copy(self)
         other.begin(buffers=buffers)
+        other._graph_sizes = set(self._graph_sizes)
         other._chunks, other.traced = chunks or self._chunks, traced
         return other
 
@@ -147,7 +152,7 @@ class Field:
 
     def at(self, x: Tensor, function: Callable[[], T]) -> T:
         """Call `function` while the game's parameters are x. Its buffers are left as they were."""
-        with self.layout.using(self.layout.split(x), self._buffer_copies()):
+        with self.layout.using(self.layout.split(x), self.buffer_copies()):
             return function()
 
     def chunks(self, subset: Indices | None = None) -> Iterable[Batch]:
@@ -159,21 +164,24 @@ class Field:
         layout, first = self.layout, record and not self.losses
         leaves = layout.parameters if x is self.live else layout.leaves(x)
         trainable = [leaf.requires_grad for leaf in leaves]
-        done = Pass(batch, first and self.training, self.traced, leaves, self._buffer_copies())
+        done = Pass(batch, first and self.training, self.traced, leaves, self.buffer_copies())
+        nodes = nodes_made()
         with ExitStack() as stack:
             if not self.training:
                 stack.callback(self.generators.give_back)
             self.generators.seed(batch.seed)
             stack.callback(CURRENT_PASS.reset, CURRENT_PASS.set(done))
             stack.enter_context(layout.using(leaves, done.buffers))
-            for workaround in self.workarounds:
-                stack.enter_context(workaround())
-            done.losses = self.game.losses(batch.copied_data())
+            if self.workarounds:
+                stack.enter_context(self.working_around())
+            done.losses = _scalars(self.game.losses(batch.copied_data()))
             if self.traced and python_or_numpy_has_drawn(batch.seed):
                 raise NotTraceable("it draws random numbers from `random` or NumPy")
         for leaf, was in zip(leaves, trainable, strict=True):
             if leaf.requires_grad != was:  # the losses froze one player for the other's loss
                 leaf.requires_grad_(was)
+        if self._needs_more_workarounds(done, nodes_made() - nodes):
+            return self.evaluate(x, batch, record)
         if first:
             self.losses = [loss.detach() for loss in done.losses]
             self.advanced, self.loss_state = done.buffers, done.state
@@ -224,9 +232,31 @@ class Field:
 
     def as_in(self, done: Pass) -> AbstractContextManager[None]:
         """Activation checkpointing runs the networks again, in the midst of a backward pass."""
-        return self.layout.using(done.leaves, self._buffer_copies())
+        return self.layout.using(done.leaves, self.buffer_copies())
 
-    def _buffer_copies(self) -> dict[str, Tensor]:
+    def work_around(self, second_order: bool) -> None:
+        """From now on, avoid the operations whose derivatives would be missing or wrong."""
+        self._second_order, self._graph_sizes = second_order, set()
+
+    def _needs_more_workarounds(self, done: Pass, size: int) -> bool:
+        """Each new graph is looked at, as a penalty may start late, or come only now and then."""
+        if self._second_order is None or size in self._graph_sizes:
+            return False
+        needed = workarounds_for(done.losses, self._second_order)
+        if new := [each for each in needed if each not in self.workarounds]:
+            self.workarounds += new
+        else:
+            self._graph_sizes.add(size)
+        return bool(new)
+
+    @contextmanager
+    def working_around(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for workaround in self.workarounds:
+                stack.enter_context(workaround())
+            yield
+
+    def buffer_copies(self) -> dict[str, Tensor]:
         return {name: buffer.clone() for name, buffer in self.buffers.items()}
 
     def _filled(self, found: Gradients, done: Pass) -> list[Tensor]:
@@ -243,6 +273,15 @@ class Field:
         size = self.data.size if subset is None else len(subset)
         total = torch.zeros_like(like) + _weighted_sum(term, self.chunks(subset), size)
         return self.data.processes.sum(total)
+
+
+def _scalars(losses: Any) -> Any:
+    """A loss of the shape (1,) is one too. What else is wrong, the first pass says."""
+    if not isinstance(losses, tuple | list):
+        return losses
+    return [
+        x.reshape(()) if isinstance(x, Tensor) and x.ndim and x.numel() == 1 else x for x in losses
+    ]
 
 
 def _weighted_sum(term: Callable[[Batch], Tensor], parts: Iterable[Batch], size: int) -> Any:

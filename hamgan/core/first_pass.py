@@ -15,7 +15,6 @@ from hamgan.core.second_derivatives import (
     check_graph,
     graph_nodes,
     without_torch_compile,
-    workarounds_for,
 )
 from hamgan.support.errors import OUT_OF_MEMORY, InputError, is_out_of_memory
 from hamgan.support.private import is_compiled
@@ -29,9 +28,8 @@ def checked_field(game: Any, data: Any, second_order: bool = False) -> Field:
     x, batch = field.layout.read(), first_batch(field)
     field.workarounds = [without_torch_compile] if any(map(is_compiled, game.modules())) else []
     try:
-        losses = field.evaluate(x, batch).losses
-        _check_losses(losses, len(field.layout.players))
-        field.workarounds += workarounds_for(losses, second_order)
+        _check_losses(field.evaluate(x, batch).losses, len(field.layout.players))
+        field.work_around(second_order)
         done = field.evaluate(x, batch)
         _check_parameters_are_replaced(field, done.losses)
         field.gradients(done)
@@ -59,16 +57,20 @@ def first_batch(field: Field) -> Batch:
 
 def describe_failure(error: BaseException) -> str:
     """An error on one line, with the last place in the user's own code that it passed."""
-    libraries = Path(torch.__file__).parent.parent, Path(__file__).parents[1]
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if Path(frame.filename).is_file()
-        and not any(Path(frame.filename).is_relative_to(library) for library in libraries)
-    ]
-    place = f" (at {frames[-1].filename}:{frames[-1].lineno})" if frames else ""
     first_line = str(error).strip().partition("\n")[0].rstrip(".")[:400]
+    place = users_place(traceback.extract_tb(error.__traceback__))
     return f"{type(error).__name__}: {first_line}{place}"
+
+
+def users_place(frames: Sequence[traceback.FrameSummary]) -> str:
+    libraries = (
+        Path(torch.__file__).parents[1],
+        Path(__file__).parents[1],
+        Path(traceback.__file__).parent,
+    )
+    files = [frame for frame in frames if Path(frame.filename).is_file()]
+    own = [f for f in files if not any(map(Path(f.filename).is_relative_to, libraries))]
+    return f" (at {own[-1].filename}:{own[-1].lineno})" if own else ""
 
 
 def _check_losses(losses: object, players: int) -> None:
@@ -99,7 +101,7 @@ def check_second_derivative(field: Field, advice: str) -> None:
     """Also takes up the workarounds that a second derivative needs."""
     x, batch = field.layout.read(), first_batch(field)
     try:
-        field.workarounds += workarounds_for(field.evaluate(x, batch).losses, second_order=True)
+        field.work_around(second_order=True)
         done = field.evaluate(x, batch)
         xi = field.gradients(done, create_graph=True)
         check_graph(xi)

@@ -104,6 +104,7 @@ _FOR_MISSING: dict[str, Workaround] = {
 def workarounds_for(losses: Iterable[Tensor], second_order: bool) -> list[Workaround]:
     """The contexts that these losses must be evaluated in. Each slows a pass, so only those."""
     names = operations(losses)
+    _check_checkpoints(names)
     # A gradient penalty is a second derivative too, and has left this node if there is none.
     missing = second_order or any("NotImplemented" in n or n.endswith("Error") for n in names)
     known = _FOR_WRONG | (_FOR_MISSING if missing else {})
@@ -137,12 +138,21 @@ def check_graph(gradients: Sequence[Tensor]) -> None:
         raise InputError(f"A custom autograd Function has no second derivative ({own}).")
 
 
-def check_penalties(losses: Sequence[Tensor]) -> None:
-    """Refuse losses whose ∇H would need a third derivative that torch gets wrong."""
-    if any("NormBackwardBackward" in name for name in operations(losses)):
+def check_losses(losses: Sequence[Tensor], twice: bool) -> None:
+    """Refuse losses that torch would differentiate wrongly, with no error."""
+    _check_checkpoints(names := operations(losses))
+    if twice and any("NormBackwardBackward" in name for name in names):
         raise InputError(
             "torch's third derivative of norm layers is wrong, and a gradient penalty needs it. "
             "Compute the losses inside `with hamgan.twice_differentiable():`."
+        )
+
+
+def _check_checkpoints(names: set[str]) -> None:
+    if "CheckpointFunctionBackward" in names:
+        raise InputError(
+            "Reentrant activation checkpointing hides its parameters from autograd.grad. Give "
+            "torch.utils.checkpoint use_reentrant=False."
         )
 
 

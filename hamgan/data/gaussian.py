@@ -1,5 +1,6 @@
 """The components (y_i, z_i) of the GaussianGAN."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -33,7 +34,8 @@ class GaussianDataModule(GameDataModule):
         self,
         n: int = 10_000,
         batch_size: int = 100,
-        source: str | Tensor | None = None,
+        # Without Path in this type, the parser would take a file's text for the value.
+        source: str | Path | Tensor | None = None,
         columns: list[str] | None = None,
         encoding: str | None = None,
         delimiter: str | None = None,

@@ -226,7 +226,7 @@ class GameDataModule(L.LightningDataModule):
     ) -> Any:
         if isinstance(batch, Draw):  # at a fraction of the cost of Lightning's search
             return batch.to(device)
-        game = self.trainer.lightning_module if self.trainer else super()
+        game: Any = self.trainer.lightning_module if self.trainer else super()
         return game.transfer_batch_to_device(batch, device, dataloader_idx)
 
     def _game_or(self, hook: str, make: Callable[[], Iterator[Any]], count: int) -> Any:

@@ -87,6 +87,10 @@ class Game(L.LightningModule):
             "give. Use lr: auto."
         )
 
+    def suspicions(self, batch: Any) -> list[str]:
+        """Messages for `fit` to warn with before its first step, each with a cause and a mend."""
+        return []
+
     def after_step(self) -> None:
         """Called once the parameters have moved, before anything is logged or saved."""
 

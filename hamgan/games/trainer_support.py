@@ -60,7 +60,18 @@ def check_fit(trainer: Any, game: L.LightningModule) -> None:
     for name, (given, advice) in refused.items():
         if given:
             raise InputError(f"The trainer's {name} does not apply to a game. {advice}")
-    for callback in callbacks_of(trainer):
+    check_callbacks(callbacks_of(trainer))
+    for hook in "on_before_backward", "on_after_backward", "configure_gradient_clipping":
+        for owner in game, *callbacks_of(trainer):
+            if hasattr(owner, hook) and is_overridden(hook, owner):
+                warn(
+                    f"{type(owner).__name__}.{hook} is never called, as a game has no one backward "
+                    "pass. In on_before_optimizer_step, each parameter's grad holds the direction."
+                )
+
+
+def check_callbacks(callbacks: list[L.Callback]) -> None:
+    for callback in callbacks:
         name = type(callback).__name__
         for kind, advice in _REFUSED_CALLBACKS.items():
             if isinstance(callback, kind):
@@ -70,13 +81,6 @@ def check_fit(trainer: Any, game: L.LightningModule) -> None:
                 f"{name}'s train_time_interval never saves under manual optimisation. "
                 "Use every_n_train_steps or every_n_epochs."
             )
-    for hook in "on_before_backward", "on_after_backward", "configure_gradient_clipping":
-        for owner in game, *callbacks_of(trainer):
-            if hasattr(owner, hook) and is_overridden(hook, owner):
-                warn(
-                    f"{type(owner).__name__}.{hook} is never called, as a game has no one backward "
-                    "pass. In on_before_optimizer_step, each parameter's grad holds the direction."
-                )
 
 
 def callbacks_of(trainer: L.Trainer, kind: Any = L.Callback) -> list[Any]:

@@ -55,6 +55,8 @@ class Method(InTrainer):
     stochastic = True
     #: Whether the rule subtracts nearly equal gradients, which needs all of float32's digits.
     subtracts_gradients = False
+    #: Whether it needs only the block of J that is the others' ξ by the last player's x.
+    one_sided = False
     #: The step size, once it has been chosen.
     choice: Choice
 

@@ -66,6 +66,7 @@ class InTrainer(L.Callback):
         saved = earlier.state_dict() if earlier else checkpoint and checkpoint["hamgan"]["run"]
         with trainer.precision_plugin.forward_context():
             self.solver = solver = Solver(self, game, trainer.datamodule, saved)  # type: ignore[attr-defined]
+            solver.check()
         if trainer.is_global_zero:
             announce(self)
         if checkpoint is not None:

@@ -39,8 +39,8 @@ class Lookahead(Method):
         self.method = method
         self.every = every
         self.alpha = alpha
-        self.second_order, self.stochastic = method.second_order, method.stochastic
-        self.subtracts_gradients = method.subtracts_gradients
+        for name in "second_order", "stochastic", "full_pass", "subtracts_gradients", "one_sided":
+            setattr(self, name, getattr(method, name))
         self._slow = f"{getattr(method, '_slow', '')}slow/"  # its own, where Lookaheads are nested
 
     def prepare(self, data: GameDataModule) -> None:

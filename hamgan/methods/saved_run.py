@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from hamgan.methods.solver import Solver
-from hamgan.support.errors import InputError
-from hamgan.support.formats import own_part, stamped_part
+from hamgan.support.formats import check_same_run, own_part, stamped_part
 from hamgan.support.private import tree_map_only
 from hamgan.support.randomness import generator_states, set_generator_states
 
@@ -26,13 +25,12 @@ def save_run(checkpoint: dict[str, Any], solver: Solver) -> None:
 
 
 def check_resumable(checkpoint: dict[str, Any], game: object, method: object) -> None:
-    part, now = own_part(checkpoint), _identity(game, method)
-    for key, saved in part["identity"].items():
-        if now.get(key, saved) != saved:
-            raise InputError(
-                f"The checkpoint has another {key}: {saved}, not {now[key]}. Resume with the "
-                "same one, or start a new run from its weights."
-            )
+    before, now = own_part(checkpoint)["identity"], _identity(game, method)
+    # In format 1, Lightning's key for the data module's state is the only record of its class.
+    known = [
+        key for key, part in checkpoint.items() if isinstance(part, dict) and "fingerprint" in part
+    ]
+    check_same_run(({"data module": known[0]} if known else {}) | before, now)
 
 
 def restore_generators(checkpoint: dict[str, Any], device: torch.device) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from hamgan.compiling.direction import CompiledDirections
+from hamgan.core.checks import findings
 from hamgan.core.draw import Draw
 from hamgan.core.field import State
 from hamgan.core.first_pass import checked_field
@@ -52,6 +53,8 @@ class Solver:
                 f"{type(game).__name__} has constraints, but {reason}. Use Consensus with its "
                 "biased estimator, Extragradient or AlternatingGDA."
             )
+        if method.full_pass:  # before any trace, which could not try the chunks out
+            self.field.chunking.plan(self.field, data.size)
         kept = isinstance(method.lr, str) and saved.get("lr") == method.lr  # it was chosen at x0
         self.optimizer, self.scheduler = choose_step_size(
             method, self.field, Choice(**saved["choice"]) if kept else None
@@ -71,6 +74,14 @@ class Solver:
         self._last_iterate: Tensor | None = None  # set while the game holds the output instead
         self._frozen: list[int] = saved.get("frozen", [])
         self._sum_of_x: float | None = None  # as the last step left it
+        self._watching = method.second_order and method.checks != "off"
+
+    def check(self) -> None:
+        """Say what in the game's code would make the run wrong."""
+        method = self.method
+        if method.checks != "off":
+            for finding in findings(self.field, method.second_order, method.one_sided):
+                warn(finding, as_error=method.checks == "error")
 
     def begin(self) -> None:
         saved, self._saved = self._saved, {}
@@ -228,14 +239,13 @@ class Solver:
             what = "A parameter" if math.isfinite(losses) else "A loss"
             message = f"{what} stopped being finite at step {step + 1}. {advice}."
             raise DivergedError(message, step + 1)
-        if self._sum_of_x not in (None, sum_before) and self.method.second_order:
-            self._changed_between_steps()
+        self._notice_outside_change(sum_before)
         self._sum_of_x = sum_after
         return loss
 
-    def _changed_between_steps(self) -> None:
-        if self.method.checks != "off" and not hasattr(self, "_said_changed"):
-            self._said_changed = True
+    def _notice_outside_change(self, sum_of_x: float) -> None:
+        if self._watching and self._sum_of_x not in (None, sum_of_x):
+            self._watching = False
             warn(
                 "The parameters were changed between two steps, as by a clamp in after_step or in "
                 "a callback. ∇H knows nothing of that, so the run can end at a wrong point. Define "

@@ -1,15 +1,18 @@
 """Logs H, the distances, the losses and the cost."""
 
 import logging
+from itertools import pairwise
 from typing import Any
 
 from torch import Tensor
 
 from hamgan.monitors.base import Monitor
 from hamgan.monitors.measures import EXACT_UP_TO, SUBSET, Measures
-from hamgan.support.errors import check_count
+from hamgan.support.errors import check_count, warn
 
 log = logging.getLogger("hamgan")
+
+_RISES, _FAR = 4, 100  # measurements in a row, and a multiple of the first H
 
 
 class ConvergenceMonitor(Monitor):
@@ -38,6 +41,7 @@ class ConvergenceMonitor(Monitor):
         training = self.solver is not None
         self.measures = Measures(self.field, self.exact_up_to if training else self.data.size)
         self.measures.initial = self.initial
+        self._has_warned = False
         if not self.measures.exact and self.data.processes.rank == 0:
             log.info(
                 f"H is logged as an unbiased estimate from {2 * SUBSET:,} of the "
@@ -53,7 +57,23 @@ class ConvergenceMonitor(Monitor):
             self.history = []
         if not self.history or step >= 1.1 * self.history[-1][0]:
             self.history.append((step, values["hamiltonian/value"]))
+            self._notice_rise()
         return values | self.solver.method.choice.bounds(step)
+
+    def _notice_rise(self) -> None:
+        """A GAN's H may grow many times over at first, but then it levels off."""
+        assert self.solver is not None
+        values = [value for _, value in self.history]
+        last = values[-_RISES - 1 :]
+        rising = len(last) > _RISES and all(0 < a * 1.2 < b for a, b in pairwise(last))
+        is_far = values[-1] > _FAR * abs(values[0]) and last[-1] > _FAR**0.5 * last[0]
+        if rising and is_far and not self._has_warned and self.solver.method.checks != "off":
+            self._has_warned = True
+            warn(
+                f"H keeps rising: at step {self.history[-1][0]:,} it is {values[-1]:.2g}, from "
+                f"{values[0]:.2g}. The run is diverging. Try a smaller step size (--method.lr), "
+                "or Consensus with a larger weight."
+            )
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {

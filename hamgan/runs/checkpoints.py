@@ -11,6 +11,7 @@ from hamgan.games.trainer_support import callbacks_of
 from hamgan.metrics import higher_is_better
 from hamgan.monitors.base import Monitor
 from hamgan.runs.logger import RunLogger
+from hamgan.runs.record import Record, flattened
 from hamgan.support.errors import InputError, check_count
 
 
@@ -35,6 +36,7 @@ class Checkpoints(Checkpoint):
         self.sign = -1 if mode == "max" or (mode is None and higher_is_better(best or "")) else 1
         self.best_score = math.inf
         self.best_step = -1
+        self._measured_otherwise = False
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self._monitors = [each for each in callbacks_of(trainer, Monitor) if each.interval]
@@ -44,8 +46,11 @@ class Checkpoints(Checkpoint):
                 f"checkpoint.best is {self.best}, which this run does not log. "
                 f"Choose one of {', '.join(logged)}."
             )
-        if not (self._folder(trainer) / "best.ckpt").exists():  # resumed into a new folder
+        if self._measured_otherwise or not (self._folder(trainer) / "best.ckpt").exists():
             self.best_score = math.inf
+        for monitor in self._monitors if self._measured_otherwise else ():
+            monitor.latest_step = -1
+            monitor.log_now()
         self._save(trainer, last=True)
 
     def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
@@ -59,6 +64,16 @@ class Checkpoints(Checkpoint):
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self._save(trainer, last=True)
+
+    def on_load_checkpoint(
+        self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        """Scores by other features, or from another count of samples, cannot be compared."""
+        section = "quality" if str(self.best).startswith("quality/") else "monitor"
+        configs = checkpoint["hamgan"].get("config", {}), callbacks_of(trainer, Record)[0].config
+        before, now = (flattened(config.get(section) or {}) for config in configs)
+        shared = before.keys() & now.keys() - {"every", "extra"}
+        self._measured_otherwise = bool(self.best) and any(before[k] != now[k] for k in shared)
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -11,7 +11,7 @@ import yaml
 from hamgan.support import limits
 from hamgan.support.errors import InputError
 from hamgan.support.formats import CONFIG_FORMAT, check_format
-from hamgan.support.shipped import shipped_configs
+from hamgan.support.shipped import PARTS, shipped_configs
 
 _SCIENTIFIC = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
 
@@ -32,6 +32,13 @@ def find_config(name: str, beside: Path = Path()) -> Path:
 
 
 def read_config(path: Path) -> dict[str, Any]:
+    config = _with_includes(_read_mapping(path), path, read := {})  # type: ignore[var-annotated]
+    if read:  # to YAML, each further use of a part is an alias
+        _check_size(yaml.safe_dump(config), str(path))
+    return config
+
+
+def _read_mapping(path: Path) -> dict[str, Any]:
     try:
         with open(path, "rb") as file:
             raw = file.read(limits.CONFIG_BYTES + 1)
@@ -47,6 +54,20 @@ def read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} must hold `key: value` lines, such as model, data and method.")
     check_format(f"The config {path}", config.pop("format", CONFIG_FORMAT), CONFIG_FORMAT)
     return config
+
+
+def _with_includes(value: Any, origin: Path, read: dict[Path, Any]) -> Any:
+    """A mapping that is only `include: NAME.yaml` stands for that file, as it is written."""
+    if isinstance(value, list):
+        return [_with_includes(inner, origin, read) for inner in value]
+    if not isinstance(value, dict):
+        return value
+    if value.keys() != {"include"} or not str(value["include"]).endswith((".yaml", ".yml")):
+        return {key: _with_includes(inner, origin, read) for key, inner in value.items()}
+    own, shipped = origin.parent / value["include"], PARTS / value["include"]
+    if (path := shipped if shipped.exists() and not own.exists() else own) not in read:
+        read[path] = _read_mapping(path)
+    return read[path]
 
 
 def load_yaml(text: str, origin: str) -> Any:
@@ -128,7 +149,14 @@ class _Loader(yaml.SafeLoader):
 
 
 def _scalar(loader: yaml.SafeLoader, node: Any) -> Any:
-    return number(node.value) if node.style is None else node.value
+    if node.style is None:
+        return number(node.value)
+    # JSON escapes an emoji as two halves.
+    return re.sub("[\ud800-\udbff][\udc00-\udfff]", _joined, node.value)
+
+
+def _joined(halves: re.Match[str]) -> str:
+    return halves[0].encode("utf-16", "surrogatepass").decode("utf-16")
 
 
 def _float(loader: yaml.SafeLoader, node: Any) -> Any:

@@ -33,11 +33,14 @@ def plain_message(report: str) -> str:
         return f"{place}cannot import {problem[1]} ({problem[2]}). Run from the folder of its file."
     if ambiguous := re.search(r"Multiple subclasses.*?(?= - Expected|$)", report):
         return place + ambiguous[0]
-    if name := re.search(r"Expected a dot import path string: (\S+)", report):
+    if name := re.search(
+        r"(?:Expected a dot import path string|import path format): (.*?)(?: - |$)", report
+    ):
         known = {each.lower(): each for each in hamgan.__all__}
         near = difflib.get_close_matches(name[1].lower(), known, n=1)
+        typed = name[1] if name[1].isidentifier() else repr(name[1])
         hint = f"Did you mean {known[near[0]]}? " if near else ""
-        return f"{place}there is no class {name[1]}. {hint}Name one of your own as module.Class."
+        return f"{place}there is no class {typed}. {hint}Name one of your own as module.Class."
     if required := re.search(r"arguments are required: (.*?)(?: - Expected|$)", report):
         return f"{place}give a value for {required[1]}."
     expected = re.findall(r"Expected a (<class '\w+'>|typing\.Literal\[.*?\])", report)
@@ -45,5 +48,6 @@ def plain_message(report: str) -> str:
     if expected and given and report.count("Expected a ") == len(expected):
         kinds = [_TYPES.get(kind) or ", ".join(re.findall(r"'(.*?)'", kind)) for kind in expected]
         if "Errors:" not in report or report.count(" - ") == len(expected):
-            return f"{place}must be {' or '.join(dict.fromkeys(kinds))}; got {given[1]}."
+            hint = " Write a list as '[a,b]'." * ("a list" in kinds)
+            return f"{place}must be {' or '.join(dict.fromkeys(kinds))}; got {given[1]}.{hint}"
     return report[:600]

@@ -65,7 +65,9 @@ class Record(L.Callback):
         self.keep_files_of([])
         if trainer.is_global_zero:
             (self.folder / "summary.json").unlink(missing_ok=True)  # it is no longer true
-            text = yaml.safe_dump({"format": CONFIG_FORMAT} | self.config, sort_keys=False)
+            text = yaml.safe_dump(
+                {"format": CONFIG_FORMAT} | self.config, sort_keys=False, allow_unicode=True
+            )
             write_text(self.folder / "config.yaml", text)
         self.logger.open(self.folder, self._first_step, writing=trainer.is_global_zero)
 

@@ -14,7 +14,7 @@ from torch.utils.data import Dataset
 
 from hamgan.runs.record import flattened
 from hamgan.support.errors import InputError
-from hamgan.support.formats import CONFIG_FORMAT, check_format
+from hamgan.support.formats import CONFIG_FORMAT, check_format, check_same_run
 
 _KINDS = (
     nn.Module,
@@ -57,24 +57,14 @@ def stored_config(checkpoint: dict[str, Any]) -> dict[str, Any] | None:
     return part["config"]
 
 
-def check_same_run(stored: dict[str, Any], config: dict[str, Any]) -> None:
+def check_same_config(stored: dict[str, Any], config: dict[str, Any]) -> None:
     sections = ("model", "data", "method", "seed_everything")
     before, now = (flattened({key: each.get(key) for key in sections}) for each in (stored, config))
     before["trainer.precision"], now["trainer.precision"] = (
         "64-true" if str(each["trainer"].get("precision")).startswith("64") else "32-true"
         for each in (stored, config)
     )
-    # A key that one side lacks belongs to a class that differs, or is newer than the checkpoint.
-    differences = [
-        f"{key} is {now[key]}, but was {before[key]}"
-        for key in before
-        if key in now and now[key] != before[key] and key not in _MAY_CHANGE
-    ]
-    if differences:
-        raise InputError(
-            f"This is not the run that the checkpoint belongs to: {'; '.join(differences[:4])}. "
-            "Resume without these changes, or start a new run from its weights with --weights."
-        )
+    check_same_run({key: was for key, was in before.items() if key not in _MAY_CHANGE}, now)
 
 
 def _check_kinds(value: Any, key: str = "") -> None:

@@ -40,7 +40,8 @@ class TensorMemory(TorchDispatchMode):
 
 def _storages(values: Any) -> dict[int, torch.UntypedStorage]:
     tensors = [v for v in tree_leaves(values) if torch.is_tensor(v) and v.layout == torch.strided]
-    return {t.untyped_storage().data_ptr(): t.untyped_storage() for t in tensors}
+    # By identity: the zeros that autograd makes for abs() have a storage, but no address.
+    return {id(storage := t.untyped_storage()): storage for t in tensors}
 
 
 class StepCost(L.Callback):

@@ -18,6 +18,7 @@ from hamgan.games.trainer_support import (
     check_trainer,
     unsupported_strategy,
 )
+from hamgan.monitors.base import Monitor
 from hamgan.runs.checkpoint_file import SafeCheckpointIO
 from hamgan.support.errors import InputError
 
@@ -68,12 +69,15 @@ def as_list(given: Any) -> list[Any]:
     return given if isinstance(given, list) else [given]
 
 
-def _skip_what_is_idle(trainer: L.Trainer, game: L.LightningModule) -> None:
+def _skip_what_is_idle(trainer: L.Trainer, game: Any) -> None:
     """Lightning enters its profiler even for an empty hook, and validates even for no one."""
     owners = [game, *callbacks_of(trainer)]
     if isinstance(trainer.profiler, PassThroughProfiler):  # type: ignore[attr-defined]
         for owner, hook in itertools.product(owners, _HOOKS_OF_A_STEP):
-            if not is_overridden(hook, owner):
+            is_off = isinstance(owner, Monitor) and (owner.every == 0 or not owner.suits(game))
+            if not is_overridden(hook, owner) or (
+                is_off and type(owner).__module__.startswith("hamgan.")
+            ):
                 setattr(owner, hook, None)
     if not any(map(_takes_part_in_validation, owners)):
         trainer.limit_val_batches = 0

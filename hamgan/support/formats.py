@@ -31,3 +31,17 @@ def stamped_part(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """hamgan's own part of a checkpoint that is being saved."""
     checkpoint.setdefault("hamgan", {})["format"] = CHECKPOINT_FORMAT
     return checkpoint["hamgan"]
+
+
+def check_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
+    """A key that one side lacks belongs to another class, or is newer than the checkpoint."""
+    differences = [
+        f"{key} is {now[key]}, but was {was}"
+        for key, was in before.items()
+        if now.get(key, was) != was
+    ]
+    if differences:
+        raise InputError(
+            f"This is not the run that the checkpoint belongs to: {'; '.join(differences[:4])}. "
+            "Resume without these changes, or start a new run from its weights with --weights."
+        )

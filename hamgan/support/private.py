@@ -13,11 +13,14 @@ from torch import Tensor, nn
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 from torch.nn.utils.parametrizations import _SpectralNorm
 from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 from torch.utils import _python_dispatch, _pytree
 
 # One call in C++ each, where the public way takes one for each parameter.
 flatten, unflatten = _flatten_dense_tensors, _unflatten_dense_tensors
 copy_each, add_each, lerp_each = torch._foreach_copy_, torch._foreach_add_, torch._foreach_lerp_
+# Grows by one for each autograd node, so it tells at no cost that a graph has changed.
+nodes_made = torch.autograd._get_sequence_nr
 # Documented by torch, though in private modules.
 TorchDispatchMode = _python_dispatch.TorchDispatchMode
 tree_leaves, tree_map_only = _pytree.tree_leaves, _pytree.tree_map_only
@@ -54,8 +57,6 @@ def is_sharded(parameter: Tensor) -> bool:
 
 def has_step_hooks(optimizer: Any) -> bool:
     """Its own or global ones. torch has no way to list them."""
-    from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
-
     own = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
     return bool(own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)
 

@@ -1,4 +1,5 @@
 import csv
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -166,3 +167,40 @@ def test_the_band_is_students_interval():
     values = np.random.default_rng(0).normal(size=(10, 1))
     wanted = stats.ttest_1samp(values[:, 0], 0).confidence_interval(0.95)
     assert np.ravel(mean_and_band(values)[1:]) == pytest.approx(list(wanted))
+
+
+OWN_DATA = """
+import hamgan, numpy, torch
+from helper_of_own_data import SCALE
+
+class Data(hamgan.GaussianDataModule):
+    def __init__(self, **kwargs):
+        super().__init__(source=SCALE * torch.from_numpy(numpy.load("hidden.npy")), **kwargs)
+"""
+
+
+@pytest.mark.parametrize("what", ["source", "probabilities", "unnamed file", "imported code"])
+def test_a_result_is_never_kept_once_its_data_or_code_has_changed(what, command):
+    def save(value):
+        values = np.ones(5000)
+        values[2] = value  # a row that no fingerprint samples
+        np.save({"unnamed file": "hidden.npy"}.get(what, "named.npy"), values)
+        Path("helper_of_own_data.py").write_text(f"SCALE = {value if 'code' in what else 1}")
+
+    np.save("hidden.npy", np.arange(5000.0))
+    Path("own_data.py").write_text(OWN_DATA)
+    data = {
+        "source": {"init_args": {"source": "named.npy"}},
+        "probabilities": {"init_args": {"n": 5000, "batch_size": 1, "probabilities": "named.npy"}},
+    }.get(what, {"class_path": "own_data.Data"})
+    write({"a": "SGDA"}, base="wgan", data=data, seeds=1, steps=2)
+    save(1)
+    try:
+        assert command(COMPARE).code == 0
+        assert "Kept 1 " in command(COMPARE).out
+        save(2)
+        result = command(COMPARE)
+    finally:
+        for name in "own_data", "helper_of_own_data":
+            sys.modules.pop(name, None)
+    assert (result.code, "Kept" in result.out) == (0, False)

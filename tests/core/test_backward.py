@@ -144,7 +144,7 @@ def test_a_missing_or_wrong_second_derivative_is_named(layer, message, mendable)
     with hamgan.twice_differentiable():
         losses = losses_of(G, D, *batch())
     hamgan.backward(losses, [G, D], descent=False)
-    assert G[0].bias.grad[0] == pytest.approx(slope, rel=1e-5)
+    assert G[0].bias.grad[0].item() == pytest.approx(slope.item(), rel=1e-5)
 
 
 def test_a_freed_graph_and_other_mistakes_are_named():

@@ -117,8 +117,7 @@ def test_penalties_differentiate_a_third_time(name):
 
 def test_the_check_sees_what_weight_norm_gets_wrong():
     field, _ = field_of(LAYERS["weight norm"])
-    field.workarounds = []
-    assert gradient_error(field) > 10 * TOLERANCE
+    assert gradient_error(hamgan.Field(field.game, field.data)) > 10 * TOLERANCE
 
 
 def test_kinks_raise_no_alarm():

@@ -84,8 +84,22 @@ def test_a_new_step_size_takes_effect(tmp_path):
 
 def test_another_method_or_other_data_is_refused(tmp_path):
     fit(Rotation(), rotation_data(), method("SHGD"), 2).save_checkpoint(path := tmp_path / "a")
-    with pytest.raises(hamgan.InputError, match="another method: SHGD, not SGDA"):
+    with pytest.raises(hamgan.InputError, match="method is SGDA, but was SHGD"):
         fit(Rotation(), rotation_data(), method("SGDA"), 4, ckpt_path=path)
     other = hamgan.FiniteSumDataModule(torch.utils.data.TensorDataset(torch.ones(7, 3, 3)), seed=0)
     with pytest.raises(hamgan.InputError, match="other data"):
         fit(Rotation(), other, method("SHGD"), 4, ckpt_path=path)
+
+
+def test_another_inner_method_or_kind_of_data_is_refused_by_name(tmp_path):
+    class Other(hamgan.FiniteSumDataModule):
+        pass
+
+    def run(inner, data, **options):
+        return fit(Rotation(), data, hamgan.Lookahead(inner), 3, **options)
+
+    run(hamgan.SGDA(), data := rotation_data()).save_checkpoint(path := tmp_path / "a")
+    with pytest.raises(hamgan.InputError, match="inner method is SVRE, but was SGDA"):
+        run(hamgan.SVRE(), data, ckpt_path=path)
+    with pytest.raises(hamgan.InputError, match="data module is Other, but was FiniteSum"):
+        run(hamgan.SGDA(), Other(data.dataset, seed=0), ckpt_path=path)

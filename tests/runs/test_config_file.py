@@ -37,3 +37,13 @@ def test_a_bad_file_says_why(text, cause, tmp_path):
     (tmp_path / "a").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_config(tmp_path / "a")
+
+
+def test_a_part_is_included_from_beside_the_config_or_from_the_shipped_ones(tmp_path):
+    (tmp_path / "own.yaml").write_text("a: 1e-3")
+    (path := tmp_path / "a.yaml").write_text("x: [{include: own.yaml}]\ny: {include: rmsprop.yaml}")
+    config = read_config(path)
+    assert (config["x"], config["y"]["class_path"]) == ([{"a": 0.001}], "torch.optim.RMSprop")
+    path.write_text("x: {include: missing.yaml}")
+    with pytest.raises(InputError, match=r"missing\.yaml"):
+        read_config(path)

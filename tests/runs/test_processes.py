@@ -26,13 +26,15 @@ from tests.helpers import (
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback device")
 
 
-def gan(*normalisation):
+def gan(*normalisation, **options):
     torch.manual_seed(0)
     generator = nn.Sequential(nn.Linear(3, 4), *normalisation, nn.Tanh(), nn.Linear(4, 2))
-    discriminator = nn.Linear(2, 1)
+    discriminator = (
+        nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 1)) if options else nn.Linear(2, 1)
+    )
     if normalisation:
         discriminator = nn.utils.parametrizations.spectral_norm(discriminator)
-    return hamgan.GAN(generator, discriminator).double()
+    return hamgan.GAN(generator, discriminator, **options).double()
 
 
 def runs(processes, folder):
@@ -52,6 +54,11 @@ def runs(processes, folder):
         quality = hamgan.QualityMonitor(count=33)
         trainer = fit(game, data, method("Consensus biased"), 5, quality, **options)
         found[name] = game.state_dict(), dict(trainer.callback_metrics)
+    for estimator in "biased", "unbiased":
+        data = hamgan.GANDataModule(points, latent_dim=3, batch_size=batch, seed=0)
+        game = gan(loss="wasserstein", gradient_penalty=1.0)
+        fit(game, data, method(f"Consensus {estimator}"), 3, **options)
+        found[f"WGAN-GP, {estimator}"] = game.state_dict()
     half = fit(Rotation(), rotation_data(batch_size=batch), method("LSVRHG"), 8, **options)
     half.save_checkpoint(folder / f"by_{processes}.ckpt")
     torch.save(found, folder / f"{processes}_{half.global_rank}.pt")

@@ -57,6 +57,12 @@ def test_trees_and_dispatch_modes():
     assert hasattr(private.TorchDispatchMode, "__torch_dispatch__")
 
 
+def test_the_count_of_autograd_nodes():
+    before = private.nodes_made()
+    torch.ones(1, requires_grad=True).sin().cos()
+    assert private.nodes_made() == before + 2
+
+
 def test_operations():
     v, g = torch.ones(1, 4), torch.ones(1, 1)
     assert_equal(private.fused_weight_norm(v, g, 0), v / 2)

@@ -1,0 +1,94 @@
+"""The key that a finished run is kept under. It differs whenever the results could."""
+
+import ast
+import functools
+import hashlib
+import json
+import os
+import sys
+import sysconfig
+from collections.abc import Iterator
+from importlib.util import resolve_name
+from pathlib import Path
+from typing import Any
+
+import hamgan
+from hamgan.core.draw import columns
+from hamgan.data.fingerprint import fingerprint
+from hamgan.data.module import GameDataModule
+from hamgan.data.sources.opening import NAMED
+from hamgan.support.formats import RESULTS_FORMAT
+
+_INSTALLED = {Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")}
+
+
+def run_key(config: dict[str, Any], budget: object, data_key: str) -> str:
+    text = json.dumps(config, sort_keys=True)
+    digest = hashlib.sha256(repr((RESULTS_FORMAT, _own_source(), text, budget, data_key)).encode())
+    code: dict[Path, None] = {}
+    for value in _texts(config):
+        _add_source(value.rpartition(".")[0], code)
+    for path in code:
+        digest.update(path.read_bytes())
+    for path in _named_files(config):
+        digest.update(repr((path.name, path.stat().st_size, path.stat().st_mtime_ns)).encode())
+    return digest.hexdigest()[:20]
+
+
+def data_key(data: GameDataModule, section: dict[str, Any]) -> str:
+    """A file is known by its size and time. Other data is read whole, not sampled."""
+    source = section.get("init_args", {}).get("source")
+    if isinstance(source, str):
+        return data.fingerprint()
+    return fingerprint(data.size, (part for chunk in data.chunks() for part in columns(chunk.data)))
+
+
+@functools.cache
+def _own_source() -> str:
+    """A version number alone would miss a change to a checkout."""
+    paths = sorted(Path(hamgan.__file__).parent.rglob("*.py"))
+    return fingerprint(hamgan.__version__, (path.read_bytes() for path in paths))
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, dict | list):
+        for inner in value.values() if isinstance(value, dict) else value:
+            yield from _texts(inner)
+    elif isinstance(value, str):
+        yield value
+
+
+def _named_files(config: dict[str, Any]) -> Iterator[Path]:
+    for text in _texts([config.get(section) for section in ("model", "data", "quality")]):
+        if (
+            text.strip("./")
+            and text not in NAMED
+            and os.path.exists(path := Path(os.path.expanduser(text)))
+        ):
+            yield from (
+                sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
+            )
+
+
+def _add_source(name: str, found: dict[Path, None], named: bool = True) -> None:
+    """A module's file, and those of the user's own modules that it imports."""
+    module = sys.modules.get(name)
+    file = getattr(module, "__file__", None)
+    if file is None or name.partition(".")[0] in ("hamgan", "torch", "lightning"):
+        return
+    path = Path(file)
+    if path in found or (not named and any(map(path.is_relative_to, _INSTALLED))):
+        return
+    found[path] = None
+    for node in ast.walk(ast.parse(path.read_bytes() if path.suffix == ".py" else "")):
+        if isinstance(node, ast.Import):
+            imported = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name(
+                "." * node.level + (node.module or ""), getattr(module, "__package__", "")
+            )
+            imported = [base, *(f"{base}.{alias.name}" for alias in node.names)]
+        else:
+            continue
+        for inner in imported:
+            _add_source(inner, found, named=False)
