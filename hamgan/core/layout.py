@@ -27,6 +27,8 @@ class Layout:
         self.identities = [[*map(id, player)] for player in self.players]
         self._left_out = {n: p for n, p in module.named_parameters() if not p.requires_grad}
         self.dtype, self.device = self.parameters[0].dtype, self.parameters[0].device
+        self._views: list[Tensor] = []
+        self._viewed: list[int] = []
         position = {id(parameter): k for k, parameter in enumerate(self.parameters)}
         stores = {prefix: tensor_stores(owner) for prefix, owner in module.named_modules()}
         # A tied parameter stands in several modules, and must be replaced in each.
@@ -45,7 +47,22 @@ class Layout:
 
     def read(self) -> Tensor:
         """A copy of the live parameters."""
-        return self.join([parameter.data for parameter in self.parameters])
+        views = self.flat_views()
+        return torch.cat(views) if views else self.join([p.detach() for p in self.parameters])
+
+    def flat_views(self) -> list[Tensor]:
+        """The parameters with one axis each, if all are contiguous on the CPU; or else none.
+
+        They are kept, since making them takes as long as a small game's arithmetic.
+        """
+        if self.device.type != "cpu":
+            return []
+        if (addresses := [p.data_ptr() for p in self.parameters]) != self._viewed:
+            whole = all(parameter.is_contiguous() for parameter in self.parameters)
+            with torch.inference_mode(False):
+                self._views = [p.detach().view(-1) for p in self.parameters] if whole else []
+            self._viewed = addresses
+        return self._views
 
     def write(self, x: Tensor) -> None:
         with torch.no_grad():

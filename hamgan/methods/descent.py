@@ -31,25 +31,25 @@ class Descent:
 
     def step(self, d: Tensor, players: Collection[int] | None, counted: bool) -> None:
         """Move these players, or all, along −d, and then to the nearest allowed point."""
-        layout, step, parts = self.layout, self.optimizer_step, self.layout.split(d)
+        layout, step = self.layout, self.optimizer_step
         moving = range(len(layout.players)) if players is None else players
-        if step is not None and not step.watched and self._is_subtraction():
-            # The wrappers round an optimiser's step take longer than a small game's direction.
-            with torch.no_grad():
-                for k, group in enumerate(self.optimizer.param_groups):
-                    if k in moving:
-                        lr = float(group["lr"])
-                        private.add_each(group["params"], parts[layout.spans[k]], alpha=-lr)
+        # The wrappers round an optimiser's step take longer than a small game's direction.
+        unwatched = step is not None and not step.watched
+        if unwatched and self._is_subtraction() and (views := layout.flat_views()):
+            parts = d.detach().split_with_sizes(layout.sizes)
+            for k in moving:
+                lr, span = float(self.optimizer.param_groups[k]["lr"]), layout.spans[k]
+                private.add_each(views[span], parts[span], alpha=-lr)
             private.mark_stepped(self.optimizer)
-            if counted:
-                step.count()
         else:
-            self._give(parts, moving)
+            self._give(layout.split(d), moving)
             try:
-                self.optimizer.step() if step is None else step(counted)
+                self.optimizer.step() if step is None or unwatched else step(counted)
             finally:
                 for parameter in layout.parameters:
                     parameter.grad = None
+        if step is not None and unwatched and counted:
+            step.count()
         if self.field.projection:
             layout.write(self.field.projection(layout.read()))
 
