@@ -1,5 +1,6 @@
 """A game's constraints, and the field that is zero at a constrained solution."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from hamgan.core.gradients import filled, gradient
 from hamgan.core.layout import Layout
-from hamgan.support.errors import InputError
+from hamgan.support.errors import InputError, warn
 
 
 class Projection:
@@ -67,7 +68,16 @@ class Projection:
             return False
         given = {name: parameter.detach().clone() for name, parameter in self._named.items()}
         copies = dict(given)
-        changed = self.game.project(copies)
+        try:
+            changed = self.game.project(copies)
+        except (TypeError, AttributeError) as error:
+            if next(iter(inspect.signature(self.game.project).parameters)).startswith("param"):
+                raise
+            warn(
+                f"project() is not used as a constraint, as it cannot take a dict of parameters "
+                f"({error}). If it is meant for something else, rename it."
+            )
+            return False
         in_place = any(not torch.equal(given[name], p) for name, p in self._named.items())
         if in_place or not isinstance(changed, dict):
             raise InputError(

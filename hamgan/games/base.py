@@ -60,7 +60,7 @@ class Game(L.LightningModule):
 
     def is_constrained(self) -> bool:
         """Whether `project` can change anything."""
-        return getattr(self.project, "__func__", None) is not Game.project
+        return has_own_projection(self)
 
     def adapt(self, data: GameDataModule) -> None:
         """Take sizes or constants from the data. Called before each fit or validation."""
@@ -160,6 +160,8 @@ class Game(L.LightningModule):
             self.__dict__[name] = value
         else:
             super().__setattr__(name, value)
+            if name == "project" and isinstance(value, nn.Module):  # a layer, which hides the hook
+                self.__dict__[name] = value
 
     def validation_step(self, *_: Any) -> None:
         """Monitors do the measuring; Lightning only calls them if this is defined."""
@@ -230,6 +232,14 @@ def adapt(game: Game, data: GameDataModule, precision: object) -> None:
     if str(precision).startswith("64"):
         # Lightning converts only after loading a checkpoint, which would round it to float32.
         game.to(torch.float64)
+
+
+def has_own_projection(game: Game) -> bool:
+    """A game may also use the name `project` for a layer, or for a helper of its own."""
+    project: Any = game.project
+    if getattr(project, "__func__", None) is Game.project or not inspect.isroutine(project):
+        return False
+    return len(inspect.signature(project).parameters) == 1
 
 
 def _untraced_pass(name: str) -> Pass | None:

@@ -148,3 +148,27 @@ def test_steps_for_any_player():
     assert point(game).tolist() == [2, 10, 6]
     with pytest.raises(hamgan.InputError, match="2 numbers for 3 players"):
         fit(Counting(), no_data(), hamgan.AlternatingGDA(steps=[1, 5]), 1)
+
+
+def test_a_game_may_have_used_the_name_for_something_else():
+    class WithHelper(Rotation):
+        def project(self):
+            self.u.data.clamp_(max=9)
+
+    class WithLayer(Rotation):
+        def __init__(self):
+            super().__init__()
+            self.project = nn.Identity()
+
+        def losses(self, batch):
+            return super().losses([self.project(batch[0])])
+
+    class WithFunction(Rotation):
+        def project(self, hidden):
+            return hidden.tanh()
+
+    fit(plain := Rotation(), rotation_data(), hamgan.SHGD(), 2)
+    with pytest.warns(hamgan.HamganWarning, match="not used as a constraint"):
+        for game in WithHelper(), WithLayer(), WithFunction():
+            fit(game, rotation_data(), hamgan.SHGD(), 2)
+            assert torch.equal(point(game), point(plain))
