@@ -12,7 +12,7 @@ model:
     ema_decay: 0.995
 data:
   class_path: GANDataModule
-  init_args: {source: mnist, conditional: true, latent_dim: 32, batch_size: 16}
+  init_args: {source: mnist, conditional: true, latent_dim: 32, batch_size: 16, chunk_size: 256}
 method:
   class_path: Consensus
   init_args:

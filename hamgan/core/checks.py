@@ -74,16 +74,17 @@ def _hidden_state(field: Field) -> list[str]:
 
 def _summed_losses(field: Field) -> list[str]:
     """A mean stays as it is when a batch is given twice over, and a sum doubles."""
-    few = np.arange(2) % field.data.size
-    once, twice, four_times = (losses_on(field, np.tile(few, times)) for times in (1, 2, 4))
-    if once is None or twice is None or four_times is None:
-        return []
-    doubles = ((twice / once - 2).abs() < 0.1) & ((four_times / twice - 2).abs() < 0.1)
+    batch = np.arange(first_batch(field).size) % field.data.size
+    once, sums = losses_on(field, batch), list(range(len(field.layout.players)))
+    for times in 2, 4:  # twice, as noise may double a loss that is near 0
+        again = losses_on(field, np.tile(batch, times)) if sums else None
+        if once is None or again is None:
+            return []
+        sums = [k for k in sums if (again[k] / once[k] / times - 1).abs() < 0.05]
     return [
         f"Player {k}'s loss is a sum over the batch, not a mean. Passes have batches of several "
         "sizes, so its scale would differ between them. Use mean(), or reduction='mean'."
-        for k, doubled in enumerate(doubles.tolist())
-        if doubled
+        for k in sums
     ]
 
 

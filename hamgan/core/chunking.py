@@ -14,6 +14,9 @@ from hamgan.support.errors import is_out_of_memory
 from hamgan.support.processes import Processes
 from hamgan.support.randomness import stream
 
+#: How code that takes training's batches fails on one of another size.
+REFUSALS_OF_A_SIZE = RuntimeError, ValueError, TypeError, IndexError, AssertionError
+
 
 class Chunks:
     """The data's own chunks, where the losses are a mean of terms for single components.
@@ -55,7 +58,7 @@ def losses_on(field: Any, indices: Indices) -> Tensor | None:
     batch = batch_of(field, indices, seed=0)
     try:
         return torch.stack([*field.evaluate(field.layout.read(), batch).losses])
-    except (RuntimeError, ValueError, TypeError, IndexError, AssertionError) as error:
+    except REFUSALS_OF_A_SIZE as error:
         if is_out_of_memory(error):
             raise
         return None

@@ -4,16 +4,15 @@ import math
 import statistics
 import traceback
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from hamgan.core.chunking import losses_on
+from hamgan.core.chunking import REFUSALS_OF_A_SIZE
 from hamgan.core.draw import Batch, moved
 from hamgan.core.field import Field
 from hamgan.core.first_pass import first_batch, users_place
@@ -33,15 +32,13 @@ def gradient_error(field: Field, trials: int = 5, one_sided: bool = False) -> fl
     ξ jumps at a kink, such as ReLU's, so a difference across one is wrong at that width and that
     point alone. A wrong derivative is wrong at all. Hence the best width, and the median trial.
     """
-    batch = first_batch(field)
-    if (
-        batch.size > _COMPONENTS
-        and losses_on(field, np.arange(_COMPONENTS) % field.data.size) is not None
-    ):
-        batch = batch.rows(0, _COMPONENTS)
+    batch = first_batch(field).to(field.layout.device, torch.float64)
     random, errors = torch.Generator().manual_seed(0), []
     with _in_float64(field) as exact:
-        x, batch = field.layout.read().double(), batch.to(field.layout.device, torch.float64)
+        x = field.layout.read().double()
+        with suppress(*REFUSALS_OF_A_SIZE):
+            exact.evaluate(x, few := batch.rows(0, min(batch.size, _COMPONENTS)))
+            batch = few
         for _ in range(trials):
             # The jitter leaves points that lie exactly on a kink, as zero biases make likely.
             jitter, direction = (torch.randn(len(x), generator=random).to(x) for _ in range(2))
