@@ -37,9 +37,11 @@ from .networks import DCGANDiscriminator as DCGANDiscriminator
 from .networks import DCGANGenerator as DCGANGenerator
 from .networks import MLPDiscriminator as MLPDiscriminator
 from .networks import MLPGenerator as MLPGenerator
+from .networks import PatchDiscriminator as PatchDiscriminator
 from .networks import ResNetDiscriminator as ResNetDiscriminator
 from .networks import ResNetGenerator as ResNetGenerator
 from .networks import SizedNetwork as SizedNetwork
+from .networks import UNetGenerator as UNetGenerator
 from .runs.samples import sample as sample
 from .support.errors import DivergedError as DivergedError
 from .support.errors import HamganWarning as HamganWarning
