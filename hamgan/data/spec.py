@@ -1,6 +1,8 @@
 """What networks, monitors and sampling need to know about a GAN's data, without the data."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +26,7 @@ class DataSpec:
         mode_deviation: The standard deviation of each of those modes.
         stored_as: How the data itself lays a sample out, where that is not `shape`: "hw" for a
             picture with no channel axis, "hwc" for channels last, "scalar" for a bare number.
+        condition: For pairs, the spec of the conditions.
     """
 
     shape: tuple[int, ...]
@@ -37,6 +40,13 @@ class DataSpec:
     modes: tuple[tuple[float, ...], ...] = ()
     mode_deviation: float = 0.0
     stored_as: str = ""
+    condition: "DataSpec | None" = None
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "DataSpec":
+        """The inverse of `dataclasses.asdict`."""
+        inner = values.get("condition")
+        return cls(**{**values, "condition": cls.from_dict(inner) if inner else None})
 
     def to_data_units(self, samples: Tensor) -> Tensor:
         """Undo the scaling and layout, in float64 so that a large offset keeps its digits."""

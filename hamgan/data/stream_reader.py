@@ -12,7 +12,7 @@ from hamgan.support.randomness import seeded
 
 HEAD = 2048  # samples kept in memory: monitors measure on them, as a stream has no full pass
 
-Item = tuple[Tensor, int | None]
+Item = tuple[Tensor, Tensor | None]
 
 
 class StreamReader:
@@ -41,4 +41,4 @@ class StreamReader:
 
 def _stacked(items: list[Item]) -> tuple[Tensor, Tensor | None]:
     samples, labels = zip(*items, strict=True)
-    return torch.stack(samples), None if labels[0] is None else torch.tensor(labels)
+    return torch.stack(samples), None if labels[0] is None else torch.stack(labels)

@@ -3,6 +3,7 @@
 from hamgan.networks.base import SizedNetwork
 from hamgan.networks.dcgan import DCGANDiscriminator, DCGANGenerator
 from hamgan.networks.mlp import MLPDiscriminator, MLPGenerator
+from hamgan.networks.pairs import PatchDiscriminator, UNetGenerator
 from hamgan.networks.resnet import ResNetDiscriminator, ResNetGenerator
 
 __all__ = [
@@ -10,7 +11,9 @@ __all__ = [
     "DCGANGenerator",
     "MLPDiscriminator",
     "MLPGenerator",
+    "PatchDiscriminator",
     "ResNetDiscriminator",
     "ResNetGenerator",
     "SizedNetwork",
+    "UNetGenerator",
 ]

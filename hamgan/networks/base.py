@@ -30,7 +30,7 @@ class SizedNetwork(nn.Module):
 
         Args:
             spec: The data. If it has classes, the network takes labels as a second argument.
-            latent_dim: The size of the generator's input.
+            latent_dim: The number of values in one latent.
         """
         self.class_count = len(spec.classes)
         self.built = True
@@ -65,6 +65,7 @@ class SequentialGenerator(SizedNetwork, ABC):
 
     def build(self, spec: DataSpec, latent_dim: int) -> None:
         check_count("latent_dim", latent_dim)
+        _refuse_pairs(self, spec, "UNetGenerator")
         self.layers = nn.Sequential(*self.make_layers(spec, latent_dim + len(spec.classes)))
         if spec.bounded:
             self.layers.append(nn.Tanh())
@@ -72,6 +73,8 @@ class SequentialGenerator(SizedNetwork, ABC):
 
     def forward(self, latents: Tensor, labels: Tensor | None = None) -> Tensor:
         self._check_call(labels)
+        if latents.ndim > 2:
+            latents = latents.flatten(1)
         if labels is not None:
             latents = torch.cat([latents, self._one_hot(labels, latents)], 1)
         # Not self.layers(...): a second module call shows in the time of a small network.
@@ -90,6 +93,7 @@ class SequentialDiscriminator(SizedNetwork, ABC):
         """Return the layers from [B, *spec.shape] to [B, outputs]."""
 
     def build(self, spec: DataSpec, latent_dim: int) -> None:
+        _refuse_pairs(self, spec, "PatchDiscriminator")
         self.layers = nn.Sequential(*self.make_layers(spec, 1 + len(spec.classes)))
         super().build(spec, latent_dim)
 
@@ -99,3 +103,11 @@ class SequentialDiscriminator(SizedNetwork, ABC):
         if labels is None:
             return scores.squeeze(1)
         return scores[:, 0] + (scores[:, 1:] * self._one_hot(labels, scores)).sum(1)
+
+
+def _refuse_pairs(network: nn.Module, spec: DataSpec, instead: str) -> None:
+    if spec.condition is not None:
+        raise InputError(
+            f"{type(network).__name__} takes no conditions. For pairs use {instead}, as "
+            "--config pairs does, or a module of your own."
+        )

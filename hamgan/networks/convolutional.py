@@ -39,6 +39,11 @@ def pyramid(spec: DataSpec, width: int) -> list[Level]:
     return levels
 
 
+def halving_kernel(fine: Level) -> tuple[int, int]:
+    """At stride 2 and padding 1, a kernel of 4 links sides n and 2n, and one of 3 n and 2n - 1."""
+    return 4 - fine.height % 2, 4 - fine.width % 2
+
+
 class ConvolutionalGenerator(SequentialGenerator):
     """The options of a generator of images."""
 

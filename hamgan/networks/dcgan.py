@@ -9,7 +9,7 @@ from hamgan.data.spec import DataSpec
 from hamgan.networks.convolutional import (
     ConvolutionalDiscriminator,
     ConvolutionalGenerator,
-    Level,
+    halving_kernel,
     pyramid,
 )
 
@@ -25,7 +25,12 @@ class DCGANGenerator(ConvolutionalGenerator):
             layers += [
                 *self._activation(coarse.channels),
                 nn.ConvTranspose2d(
-                    coarse.channels, fine.channels, _kernel(fine), stride=2, padding=1, bias=bias
+                    coarse.channels,
+                    fine.channels,
+                    halving_kernel(fine),
+                    stride=2,
+                    padding=1,
+                    bias=bias,
                 ),
             ]
         return layers
@@ -38,11 +43,8 @@ class DCGANDiscriminator(ConvolutionalDiscriminator):
         levels = pyramid(spec, self.width)
         layers: list[nn.Module] = []
         for fine, coarse in pairwise(levels):
-            halve = nn.Conv2d(fine.channels, coarse.channels, _kernel(fine), stride=2, padding=1)
+            halve = nn.Conv2d(
+                fine.channels, coarse.channels, halving_kernel(fine), stride=2, padding=1
+            )
             layers += [self._normalised(halve), nn.LeakyReLU(0.2)]
         return [*layers, nn.Flatten(), self._normalised(nn.Linear(math.prod(levels[-1]), outputs))]
-
-
-def _kernel(fine: Level) -> tuple[int, int]:
-    """At stride 2 and padding 1, a kernel of 4 links sides n and 2n, and one of 3 n and 2n - 1."""
-    return 4 - fine.height % 2, 4 - fine.width % 2

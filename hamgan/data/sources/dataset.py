@@ -14,7 +14,7 @@ from hamgan.support.randomness import seeded
 
 
 class DatasetSource(Source):
-    def __init__(self, dataset: Dataset, labelled: bool) -> None:
+    def __init__(self, dataset: Dataset, labelled: bool, paired: bool = False) -> None:
         origin = type(dataset).__name__
         if not isinstance(dataset, Sized):
             raise InputError(f"{origin} has no __len__. Add one, or make it an IterableDataset.")
@@ -28,7 +28,7 @@ class DatasetSource(Source):
             if labelled and not classes:
                 labels = [label_of(dataset[index], index, origin) for index in range(len(self))]
                 classes, self._labels = number_classes(labels, origin)
-            self._reader = ItemReader(dataset[0], origin, classes)
+            self._reader = ItemReader(dataset[0], origin, classes, paired)
             self.spec = self._reader.spec
             self.take(torch.tensor([0]))
 
@@ -36,17 +36,20 @@ class DatasetSource(Source):
         return self._length
 
     def take(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
-        labels_in_items = bool(self.spec.classes) and self._labels is None
-        samples, labels = [], []
+        spec = self.spec
+        in_items = bool(spec.classes or spec.condition) and self._labels is None
+        samples, seconds = [], []
         for index in indices.tolist():
             item = self._dataset[index]
             samples.append(self._reader.sample(item, index))
-            if labels_in_items:
-                labels.append(self._reader.class_number(item, index))
-        batch = torch.stack(samples) if samples else torch.empty(0, *self.spec.shape)
-        if labels_in_items:
-            return batch, torch.tensor(labels, dtype=torch.int64)
-        return batch, labels_at(self._labels, indices)
+            if in_items:
+                seconds.append(self._reader.condition(item, index))
+        batch = torch.stack(samples) if samples else torch.empty(0, *spec.shape)
+        if not in_items:
+            return batch, labels_at(self._labels, indices)
+        if seconds:
+            return batch, torch.stack(seconds)
+        return batch, torch.empty(0, *spec.condition.shape) if spec.condition else indices.long()
 
     def _identity(self) -> Iterator[Tensor | bytes | None]:
         with seeded(0):

@@ -1,4 +1,4 @@
-"""A source over a folder of pictures, each decoded when it is needed."""
+"""A source over a folder or a zip file of pictures, each decoded when it is needed."""
 
 import logging
 import unicodedata
@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hamgan.data.sources.image_files import find_pictures, picture_shape, read_picture
+from hamgan.data.sources.image_files import picture_shape, read_picture
 from hamgan.data.sources.labels import no_labels, number_classes
+from hamgan.data.sources.picture_stores import PictureFile, Store, open_store
 from hamgan.data.sources.source import FINGERPRINT_SAMPLES, Source, labels_at, spread
-from hamgan.data.sources.values import for_training, picture_spec
-from hamgan.support.errors import InputError, check_choice, check_count
+from hamgan.data.sources.values import CHANNEL_COUNTS, for_training, picture_spec
+from hamgan.support.errors import InputError, check_choice, check_count, warn
 
 HEADERS_READ = 2000
 LARGEST_KEPT_SIDE = 256
@@ -23,40 +24,49 @@ MAX_SIDE = 4096
 log = logging.getLogger(__name__)
 
 
-class ImageFolder(Source):
+class Pictures(Source):
+    """The named pictures of a store, brought to one size. `below` is left out of `names`."""
+
     def __init__(
         self,
-        folder: Path,
-        labelled: bool,
+        store: Store,
+        names: list[str],
         image_size: int | Sequence[int] | None = None,
         channels: int | None = None,
+        below: str = "",
     ) -> None:
         size = None if image_size is None else _height_and_width(image_size)
         if channels is not None:
             check_count("--data.channels", channels)
-            check_choice("--data.channels", channels, (1, 3))
-        self._folder = folder.resolve()
-        names = find_pictures(folder)
+            check_choice("--data.channels", channels, CHANNEL_COUNTS)
         if not names:
             raise InputError(
-                f"{folder} holds no images or IDX files. Give a folder of pictures (such as PNG "
-                "or JPEG), or the path of one table or array."
+                f"{store.path} holds no images or IDX files. Give a folder of pictures (such as "
+                "PNG or JPEG), or the path of one table or array."
             )
+        self._store, self._below = store, below
         # One array: forked workers would gradually copy a list of strings by reading it.
         self._names = np.array([name.encode(errors="surrogateescape") for name in names])
-        subfolders = [_subfolder(folder, name) for name in names] if labelled else None
-        classes, self._labels = number_classes(subfolders, str(folder))
-        shapes = {picture_shape(self._path(index)) for index in spread(len(self), HEADERS_READ)}
-        shape = (channels or max(shapes)[0], *(size or _default_size(shapes, folder)))
+        self._labels: Tensor | None = None
+        shapes = {picture_shape(self.file(index)) for index in spread(len(self), HEADERS_READ)}
+        shape = (channels or max(shapes)[0], *(size or _default_size(shapes, store.path)))
         self._presumed_grey = channels is None and shape[0] == 1 and len(self) > HEADERS_READ
-        self.spec = picture_spec(shape, classes)
+        self.spec = picture_spec(shape, ())
 
     def __len__(self) -> int:
         return len(self._names)
 
+    @property
+    def names(self) -> list[str]:
+        """Each picture's path within its folder."""
+        return [self.file(index).name.removeprefix(self._below) for index in range(len(self))]
+
+    def file(self, index: int) -> PictureFile:
+        return PictureFile(self._store, self._names[index].decode(errors="surrogateescape"))
+
     def take(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
         pictures = np.empty((len(indices), *self.spec.shape), np.float32)
-        for place, path in enumerate(map(self._path, indices.tolist())):
+        for place, path in enumerate(map(self.file, indices.tolist())):
             if self._presumed_grey and picture_shape(path)[0] != 1:
                 raise InputError(
                     f"{path} is in colour, among grey images. Set --data.channels to 1 or 3."
@@ -64,15 +74,36 @@ class ImageFolder(Source):
             pictures[place] = read_picture(path, self.spec.shape)
         return for_training(torch.from_numpy(pictures), self.spec), labels_at(self._labels, indices)
 
-    def _path(self, index: int) -> Path:
-        return self._folder / self._names[index].decode(errors="surrogateescape")
-
     def _identity(self) -> Iterator[Tensor | bytes | None]:
         # The files, not their pixels: JPEG decoders differ between machines.
         yield self._labels
-        yield torch.tensor([self._path(index).stat().st_size for index in range(len(self))])
+        yield torch.tensor([self._store.size(self.file(index).name) for index in range(len(self))])
         for index in spread(len(self), FINGERPRINT_SAMPLES):
-            yield self._path(index).read_bytes()
+            with self.file(index).open() as file:
+                yield file.read()
+
+
+class ImageFolder(Pictures):
+    """All pictures of a folder or a zip file. Its subfolders are the classes."""
+
+    def __init__(
+        self,
+        folder: Path,
+        labelled: bool,
+        image_size: int | Sequence[int] | None = None,
+        channels: int | None = None,
+    ) -> None:
+        store = open_store(folder)
+        names = store.names()
+        subfolders = [_subfolder(folder, name) for name in names] if labelled else None
+        super().__init__(store, names, image_size, channels)
+        classes, self._labels = number_classes(subfolders, str(folder))
+        self.spec = picture_spec(self.spec.shape, classes)
+        if {name.partition("/")[0] for name in names} == {"input", "target"}:
+            warn(
+                f"{folder} holds input/ and target/, whose images are all taken for samples. To "
+                "train on them as pairs, use --config pairs, or --data.conditional paired."
+            )
 
 
 def _subfolder(folder: Path, name: str) -> str:

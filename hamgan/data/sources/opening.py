@@ -20,6 +20,7 @@ from hamgan.data.sources.idx_files import (
 )
 from hamgan.data.sources.labels import no_labels
 from hamgan.data.sources.numpy_files import read_numpy_file
+from hamgan.data.sources.picture_stores import is_zip
 from hamgan.data.sources.source import Source
 from hamgan.data.sources.stream import Stream
 from hamgan.data.sources.tables import TABLE_OPTIONS, is_table, open_table
@@ -50,6 +51,7 @@ def open_source(
     decimal: str | None = None,
     header: bool | None = None,
     array: str | None = None,
+    paired: bool = False,
 ) -> Source | Stream:
     """Open a GAN's data. An IterableDataset gives a Stream, and anything else a Source.
 
@@ -59,12 +61,13 @@ def open_source(
         columns: The columns of a table to train on. By default, all but `label_column`.
         label_column: The column of a table, or the array of an .npz file, with the classes.
         image_size: The side, or the height and width, that a folder's images are brought to.
-        channels: 1 to read a folder's images as grey, 3 as colour.
+        channels: 1 to read a folder's images as grey, 3 as colour, 4 with alpha.
         encoding: Of a table file. This and the next three are detected unless they are given.
         delimiter: What separates the cells: one character, "tab" or "space".
         decimal: The decimal mark, "." or ",".
         header: Whether the first row names the columns.
         array: The array of an .npz file with the samples.
+        paired: Whether to give each sample's condition, in place of a class.
     """
     options = {
         "columns": columns,
@@ -81,7 +84,7 @@ def open_source(
     is_named = isinstance(source, str | PathLike)
     origin = str(source) if is_named else f"a {type(source).__name__}"
     try:
-        read, accepted = _reader_for(source)
+        read, accepted = _reader_for_pairs(source, origin) if paired else _reader_for(source)
         for name in given:
             if name not in accepted:
                 raise InputError(f"--data.{name} does not apply to {origin}. Leave it out.")
@@ -111,15 +114,34 @@ def _reader_for(source: object) -> Reader:
     )
 
 
+def _reader_for_pairs(source: object, origin: str) -> Reader:
+    if isinstance(source, IterableDataset):
+        return partial(Stream, source, paired=True), ()
+    if isinstance(source, Dataset):
+        return partial(DatasetSource, source, paired=True), ()
+    if isinstance(source, str | PathLike) and source != "" and source not in NAMED:
+        path = Path(source).expanduser()
+        if not path.exists():
+            raise InputError(f"There is no folder {path.absolute()}. Give a path that exists.")
+        if path.is_dir() or is_zip(path):
+            from hamgan.data.sources.pairs import PairedFolder  # Imports Pillow.
+
+            return lambda _, **options: PairedFolder(path, **options), ("image_size", "channels")
+    raise InputError(
+        f"There are no pairs in {origin}. Give a folder or a zip file with input/ and target/, or "
+        "a Dataset of (sample, condition), such as TensorDataset(samples, conditions)."
+    )
+
+
 def _reader_for_path(path: Path) -> Reader:
     if not path.exists():
         raise InputError(
             f"There is no file or folder {path.absolute()}. "
             f"Give a path that exists, or one of {', '.join(NAMED)}."
         )
-    if path.is_dir():
-        if pictures := find_idx_pictures(path):
-            return partial(_open_idx, pictures), ()
+    if path.is_dir() and (pictures := find_idx_pictures(path)):
+        return partial(_open_idx, pictures), ()
+    if path.is_dir() or is_zip(path):
         from hamgan.data.sources.image_folder import ImageFolder  # Imports Pillow.
 
         return partial(ImageFolder, path), ("image_size", "channels")
@@ -132,7 +154,7 @@ def _reader_for_path(path: Path) -> Reader:
         return partial(open_table, path), TABLE_OPTIONS
     raise InputError(
         f"{path} is not a kind of file that can be read. Save a table as .csv, .tsv or .txt, and "
-        "an array as .npy or .npz. For images, give their folder."
+        "an array as .npy or .npz. For images, give their folder or a .zip file."
     )
 
 

@@ -22,7 +22,7 @@ class Source(ABC):
 
     @abstractmethod
     def take(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The samples at `indices` as training sees them, and their labels if asked for."""
+        """The samples at `indices` as training sees them, and any labels or conditions."""
 
     def fingerprint(self) -> str:
         """Tells this data from other data, wherever it is kept."""

@@ -13,7 +13,9 @@ from hamgan.support.randomness import seeded
 
 
 class Stream:
-    def __init__(self, dataset: IterableDataset, labelled: bool = False) -> None:
+    def __init__(
+        self, dataset: IterableDataset, labelled: bool = False, paired: bool = False
+    ) -> None:
         self._dataset = dataset
         self._origin = type(dataset).__name__
         classes = declared_classes(dataset) if labelled else ()
@@ -27,18 +29,19 @@ class Stream:
             first = list(islice(items, 1))
         if not first:
             raise InputError(f"The stream {self._origin} is empty. Its __iter__ must yield items.")
-        self._reader = ItemReader(first[0], self._origin, classes)
+        self._reader = ItemReader(first[0], self._origin, classes, paired)
         self.spec = self._reader.spec
         # Kept for the first pass, because a stream may be unable to give its first item twice.
         self._begun: Iterator[Any] | None = chain(first, items)
 
-    def samples(self) -> Iterator[tuple[Tensor, int | None]]:
-        """Samples and their labels without end: the stream starts again when it runs out."""
+    def samples(self) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Samples and their labels or conditions without end: the stream starts again."""
+        conditional = self.spec.classes or self.spec.condition
         while True:
             items, self._begun = self._begun or iter(self._dataset), None
             index = None
             for index, item in enumerate(items):
-                label = self._reader.class_number(item, index) if self.spec.classes else None
+                label = self._reader.condition(item, index) if conditional else None
                 yield self._reader.sample(item, index), label
             if index is None:
                 raise InputError(

@@ -1,0 +1,44 @@
+"""The moving average of a network."""
+
+import copy
+
+from torch import Tensor, nn
+
+from hamgan.support.private import lerp_each
+
+
+class Averaging:
+    """Moves `average` towards `network`. It keeps their parameters: a walk would take longer."""
+
+    def __init__(self, average: nn.Module, network: nn.Module) -> None:
+        self.average, self.network = average, network
+        self._means: list[Tensor] = list(average.parameters())
+        self._new: list[Tensor] = list(network.parameters())
+        self._has_buffers = any(True for _ in network.buffers())
+
+    def update(self, share: float) -> None:
+        lerp_each(self._means, self._new, share)
+        if not self._has_buffers:
+            return
+        pairs = zip(self.average.buffers(), self.network.named_buffers(), strict=True)
+        for kept, (name, buffer) in pairs:
+            if buffer.is_floating_point() and _is_statistic(name):
+                kept.lerp_(buffer, share)
+            else:  # a mean of counts, or of spectral norm's unit vectors, would be neither
+                kept.copy_(buffer)
+
+
+def copy_of(network: nn.Module) -> nn.Module:
+    """A deep copy, also where a hook keeps a computed weight, as torch's older norms do."""
+    computed = {
+        id(value): value.detach().clone()
+        for module in network.modules()
+        for value in vars(module).values()
+        if isinstance(value, Tensor) and not value.is_leaf
+    }
+    return copy.deepcopy(network, computed)
+
+
+def _is_statistic(name: str) -> bool:
+    """By name, so that a batch norm written by hand counts too."""
+    return name.endswith(("mean", "var", "variance", "std"))

@@ -1,0 +1,69 @@
+"""Finds the logits in what a discriminator returns.
+
+A tensor is one logit for each sample, or a map of patches. A list holds one such output for each
+scale. A tuple holds one first, and then extra heads.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hamgan.support.errors import InputError
+
+# Nearer to 0, the third derivative of a logarithm overflows float32.
+_LEAST_PROBABILITY = 1e-12
+
+
+def verdicts(output: Any) -> list[Tensor]:
+    """The tensors that say real or fake, one for each scale."""
+    if isinstance(output, Tensor):
+        return [output]
+    if isinstance(output, tuple) and output:
+        return verdicts(output[0])
+    if isinstance(output, list) and output:
+        return [each for scale in output for each in verdicts(scale)]
+    raise InputError(
+        f"The discriminator returned {type(output).__name__}. Return a tensor of logits, a list "
+        "with those of each scale, or a tuple of the logits and then any extra heads."
+    )
+
+
+def has_heads(output: Any) -> bool:
+    if isinstance(output, tuple):
+        return len(output) > 1 or has_heads(output[0])
+    return isinstance(output, list) and any(map(has_heads, output))
+
+
+def by_sample(verdict: Tensor, samples: Tensor) -> Tensor:
+    """With the shape (samples,), or (samples, patches)."""
+    count, given = samples.shape[0], tuple(verdict.shape)
+    if count == 1 and given[:1] != (1,):  # squeeze() took the axis of the batch too
+        verdict = verdict[None]
+    if verdict.shape[:1] == (count,):
+        if verdict.numel() == count:
+            return verdict.flatten()
+        has_one_channel = verdict.ndim > 2 and verdict.shape[1] == 1
+        is_bare_map = verdict.ndim == 3 and samples.ndim == 4 and verdict.shape[2] > 1
+        if has_one_channel or is_bare_map:
+            return verdict.flatten(1)
+    raise InputError(
+        f"The discriminator must give one logit for each of {count} samples, or a map of patches "
+        f"with the shape ({count}, 1, …), but gave the shape {given}. End it in a layer with one "
+        "output. Return any extra heads after the logits, in a tuple."
+    )
+
+
+def logits_of(probabilities: Tensor) -> Tensor:
+    inside = probabilities.clamp(_LEAST_PROBABILITY, 1 - torch.finfo(probabilities.dtype).eps)
+    return inside.log() - (-inside).log1p()
+
+
+def score(scales: list[Tensor]) -> Tensor:
+    """One number for each sample, for the penalties: the mean over patches, then over scales."""
+    return mean([logits if logits.ndim == 1 else logits.mean(1) for logits in scales])
+
+
+def mean(terms: Sequence[Tensor]) -> Tensor:
+    return terms[0] if len(terms) == 1 else torch.stack([*terms]).mean(0)
