@@ -16,6 +16,7 @@ from hamgan.support.errors import OUT_OF_MEMORY, HamganWarning, InputError, is_o
 COMMANDS = {
     "fit": ("training", "fit", "train a game, or resume from --ckpt_path"),
     "validate": ("training", "validate", "measure a checkpoint"),
+    "export": ("export", "main", "write a generator as a file that runs without hamgan"),
     "sample": ("sample", "main", "generate from a checkpoint"),
     "check": ("check", "main", "tell in seconds whether a config will train"),
     "compare": ("compare", "main", "compare methods over many seeds"),
