@@ -41,8 +41,8 @@ from .networks import PatchDiscriminator as PatchDiscriminator
 from .networks import ResNetDiscriminator as ResNetDiscriminator
 from .networks import ResNetGenerator as ResNetGenerator
 from .networks import SizedNetwork as SizedNetwork
-from .runs.generator import load_generator as load_generator
 from .networks import UNetGenerator as UNetGenerator
+from .runs.generator import load_generator as load_generator
 from .runs.samples import sample as sample
 from .support.errors import DivergedError as DivergedError
 from .support.errors import HamganWarning as HamganWarning

@@ -11,14 +11,29 @@ def main(words: list[str]) -> int:
     )
     add = parser.add_argument
     add("--ckpt_path", required=True, help="such as RUN/checkpoints/last.ckpt")
-    add("--out", required=True, help="a .npy, .npz, .csv or .png file; it is replaced")
+    add("--out", required=True, help="a .npy, .npz, .csv or .png file to replace, or a new folder/")
+    add("--latents", help="an .npy file with a latent for each sample")
+    add("--condition", help="a folder of images or an .npy file, with one for each sample")
+    add(
+        "--value_range",
+        type=float,
+        nargs=2,
+        metavar=("BLACK", "WHITE"),
+        help="for a folder of images, if the data was floats",
+    )
     add("--count", type=int, default=100, help="how many samples (default: 100)")
     add("--seed", "--seed_everything", type=int, default=0, help="fixes the samples (default: 0)")
     add("--label", help="the class to generate (default: the classes take turns)")
     given = parser.parse_args(words)
 
-    from hamgan.runs.samples import sample  # late, so that --help need not import torch
+    # Late, so that --help need not import torch.
+    from hamgan.runs.sample_inputs import SampleInputs, stored_shape
+    from hamgan.runs.samples import stream_samples, trained_game
 
-    values = sample(given.ckpt_path, given.count, seed=given.seed, label=given.label, out=given.out)
-    print(f"Wrote {len(values):,} samples of the shape {tuple(values.shape[1:])} to {given.out}.")
+    game = trained_game(given.ckpt_path)
+    inputs = SampleInputs(
+        game, given.count, given.seed, given.label, given.latents, given.condition
+    )
+    stream_samples(game, inputs, given.out, given.value_range)
+    print(f"Wrote {inputs.count:,} samples of the shape {stored_shape(game.spec)} to {given.out}.")
     return FINISHED

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from hamgan.data.spec import DataSpec
 from hamgan.support.errors import InputError, check_count
@@ -44,10 +45,27 @@ def picture_of(
         rows = spec.to_data_units(fake).reshape(len(fake), -1)
         real = None if real is None else spec.to_data_units(real).reshape(len(real), -1)
         return (scatter_plot if rows.shape[1] == 2 else column_histograms)(real, rows, spec.columns)
-    if not spec.bounded:
-        low, high = (fake if real is None else real).cpu().aminmax()
-        fake = 2 * (fake.cpu() - low) / (high - low).clamp(min=1e-12) - 1
-    return image_grid(fake, columns)
+    return image_grid(_in_unit_range(spec, fake, fake if real is None else real), columns)
+
+
+def pair_grid(spec: DataSpec, conditions: Tensor, fake: Tensor, real: Tensor) -> Picture:
+    """Condition, sample and target side by side, all as training sees them.
+
+    A condition that is no image is left out, and one of another size is stretched.
+    """
+    panels = [_in_unit_range(spec, each, real) for each in (fake, real)]
+    if spec.condition is not None and spec.condition.image:
+        shown = _in_unit_range(spec.condition, conditions, conditions)
+        panels.insert(0, interpolate(shown.float(), fake.shape[2:]))
+    tiles = torch.stack([to_rgb(panel) for panel in panels], 1).flatten(0, 1)
+    return image_grid(tiles / 127.5 - 1, len(panels) * min(len(fake), 3))
+
+
+def _in_unit_range(spec: DataSpec, images: Tensor, like: Tensor) -> Tensor:
+    if spec.bounded:
+        return images.cpu()
+    low, high = like.cpu().aminmax()
+    return 2 * (images.cpu() - low) / (high - low).clamp(min=1e-12) - 1
 
 
 def image_grid(samples: Tensor, columns: int | None = None) -> Picture:

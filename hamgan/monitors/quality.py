@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from typing import Any, Literal, get_args
 
 import lightning as L
@@ -14,20 +13,33 @@ from hamgan import metrics as quality
 from hamgan.data.gan import GANDataModule
 from hamgan.games.base import Game
 from hamgan.games.gan import GAN
-from hamgan.metrics.pictures import Picture, picture_of
+from hamgan.games.generating import (
+    evaluating,
+    generated,
+    in_mixed_batches,
+    latent_rows,
+    latent_shape_of,
+)
+from hamgan.metrics.pictures import Picture, pair_grid, picture_of
 from hamgan.monitors.base import Monitor
-from hamgan.support.errors import InputError, check_choice, check_count
+from hamgan.monitors.collapse import CollapseWatch
+from hamgan.support.errors import InputError, check_choice, check_count, warn
 from hamgan.support.limits import check_generated
-from hamgan.support.randomness import derive_seed, normal_rows, stream
+from hamgan.support.randomness import derive_seed, seeded, stream
 
 Extra = Literal["sliced_wasserstein", "precision_recall"]
 _PICTURE_SHARE = 0.02  # of the run's time
+_EVERY, _COUNT = 1000, 2000
+_FEW = 4  # real samples: with fewer, there are no neighbours or correlations to speak of
+_SIDE = 8  # images in a grid's row
 
 
 class QualityMonitor(Monitor):
-    """Logs `quality/…` and pictures for a GAN. Other games have no samples, and are left alone.
+    """Logs `quality/…` and pictures for a GAN, and warns if its generator collapses.
 
-    The Fréchet distance is always logged, with modes for a mixture and column errors for a table.
+    The Fréchet distance is always logged, with modes for a mixture, column errors for a table and
+    the mean absolute error for pairs. Any other game on a GANDataModule is measured too, if it has
+    `generate(latents)`, or `generate(latents, labels)` for conditional data.
 
     Args:
         every: Steps between measurements; 0 turns them off.
@@ -37,13 +49,12 @@ class QualityMonitor(Monitor):
             training sees them, and must keep the batch axis.
     """
 
-    game: GAN
     data: GANDataModule
 
     def __init__(
         self,
-        every: int = 1000,
-        count: int = 2000,
+        every: int = _EVERY,
+        count: int = _COUNT,
         extra: list[Extra] | None = None,
         features: nn.Module | None = None,
     ) -> None:
@@ -56,57 +67,111 @@ class QualityMonitor(Monitor):
         self.features = features
 
     def suits(self, game: Game) -> bool:
-        return isinstance(game, GAN)
+        if isinstance(game, GAN):
+            return True
+        if not callable(getattr(game, "generate", None)):
+            self._say_unused(f"{type(game).__name__} has no method generate(latents)")
+        elif not isinstance(self.data, GANDataModule):
+            self._say_unused(f"its real samples come from a {type(self.data).__name__}")
+        else:
+            return True
+        return False
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
         if self.interval:
-            check_generated(self.count * math.prod(self.data.spec.shape), "quality.count")
+            widest = max(math.prod(self.data.spec.shape), math.prod(latent_shape_of(self.data)))
+            check_generated(self.count * widest, "quality.count")
 
     def prepare(self) -> None:
         data = self.data
         chosen = stream(data.seed, "quality").choice(data.size, min(self.count, data.size), False)
         with data.loading(0):
-            self._real, _, *labels = data.take(np.sort(chosen))
+            self._real, _, *conditions = data.take(np.sort(chosen))
         key = derive_seed(data.seed, "quality")
-        self._latents = normal_rows(key, np.arange(self.count), data.latent_dim)
-        # The classes in the data's own proportions.
-        self._labels = [y[torch.arange(self.count) * len(y) // self.count] for y in labels]
-        if isinstance(self.features, nn.Module):
-            self.features.to(self.field.layout.device).eval()
-        self._real_features = self._featured(self._own(self._real))
+        self._latents = latent_rows(key, np.arange(self.count), latent_shape_of(data))
+        # The real sample whose condition each latent gets: classes keep the data's proportions.
+        self._partners = torch.arange(self.count) * len(self._real) // self.count
+        self._conditions = [each[self._partners] for each in conditions]
         self._began, self._drawing = time.monotonic(), 0.0
+        with seeded(0, self.field.layout.device):
+            self._can_generate = isinstance(self.game, GAN) or self._tries_generate()
+            if not self._can_generate:
+                return
+            if isinstance(self.features, nn.Module):
+                self.features.to(self.field.layout.device).eval()
+            if isinstance(self.features, quality.InceptionFeatures):
+                self.features.adapt(data.spec, self._real)
+            self._real_features = self._featured(self._own(self._real))
+        self._collapse = CollapseWatch(self._real)
+        if "precision_recall" in self.extra and data.size < _FEW:
+            warn(f"Precision and recall need {_FEW} real samples or more, so they are not logged.")
 
     def measure(self, x: Tensor, step: int) -> dict[str, float]:
+        if not self._can_generate:
+            return {}
         self.field.begin()
-        inputs = [self._own(part) for part in (self._latents, *self._labels)]
-        fake = self.field.at(x, lambda: self._in_chunks(self.game.generate, *inputs))
-        values = self._scores(fake)
-        if self.final or self._drawing <= _PICTURE_SHARE * (time.monotonic() - self._began):
-            began = time.monotonic()
-            for writer in self.writers():
-                picture = self.field.at(x, lambda: self._picture(fake))
-                writer.add_image("samples", picture, step, dataformats="HWC")
-            self._drawing += (time.monotonic() - began) if step else 0
+        with seeded(0, self.field.layout.device):
+            fake = self._generated(x, *map(self._own, (self._latents, *self._conditions)))
+            values = self._scores(fake)
+            self._draw(x, fake, step)
+        is_watched = self.solver is not None and self.solver.method.checks != "off"
+        if is_watched and self.data.processes.rank == 0:
+            self._collapse.look(fake, step)
         return {f"quality/{name}": float(value) for name, value in values.items()}
+
+    def _say_unused(self, cause: str) -> None:
+        """The command line gives every game a monitor, so one with the defaults says nothing."""
+        settings = self.every, self.count, self.extra, self.features
+        if self.every and settings != (_EVERY, _COUNT, [], None):
+            warn(
+                f"The settings of quality are not used, as {cause}. Quality is measured for a game "
+                "on a GANDataModule whose generate(latents) gives samples like the data's."
+            )
+
+    def _tries_generate(self) -> bool:
+        """A game's own `generate` may have another purpose, and must not stop its run."""
+        self.field.begin()
+        try:
+            inputs = (part[:2] for part in (self._latents, *self._conditions))
+            self._generated(self.field.layout.read(), *inputs)
+        except Exception as error:
+            self._say_unused(f"{type(self.game).__name__}.generate failed ({error})")
+            return False
+        return True
+
+    def _generated(self, x: Tensor, *inputs: Tensor) -> Tensor:
+        data = self.data
+        size = min(data.batch_size, data.micro_batch_size or data.batch_size)
+
+        def batch(*given: Tensor) -> Tensor:
+            return generated(self.game, *given).reshape(len(given[0]), *data.spec.shape)
+
+        with evaluating(self.game):
+            return self.field.at(x, lambda: in_mixed_batches(batch, size, *inputs))
 
     def _scores(self, fake: Tensor) -> dict[str, Tensor]:
         spec, values = self.data.spec, {}
-        if self.data.size >= 4:
-            pair = self._real_features, self._featured(fake)
-            inception = isinstance(self.features, quality.InceptionFeatures)
-            values["fid" if inception else "frechet"] = self._of(quality.FrechetDistance(), *pair)
-            if "sliced_wasserstein" in self.extra:
-                values["sliced_wasserstein"] = self._of(quality.SlicedWasserstein(), *pair)
-            if "precision_recall" in self.extra:
-                values |= self._of(quality.PrecisionRecall(), *pair)
-            if spec.columns and not spec.modes:
-                tables = (spec.to_data_units(t) for t in (self._own(self._real), fake))
-                values |= self._of(quality.ColumnErrors(), *tables)
+        real = self._real_features
+        # One sample has no covariance to estimate; twice over, it has its true one of 0.
+        pair = torch.cat([real, real]) if self.data.size == 1 else real, self._featured(fake)
+        inception = isinstance(self.features, quality.InceptionFeatures)
+        values["fid" if inception else "frechet"] = self._of(quality.FrechetDistance(), *pair)
+        if "sliced_wasserstein" in self.extra:
+            values["sliced_wasserstein"] = self._of(quality.SlicedWasserstein(), *pair)
+        if "precision_recall" in self.extra and self.data.size >= _FEW:
+            values |= self._of(quality.PrecisionRecall(), *pair)
+        if spec.columns and not spec.modes and self.data.size >= _FEW:
+            tables = (spec.to_data_units(t) for t in (self._own(self._real), fake))
+            values |= self._of(quality.ColumnErrors(), *tables)
         if spec.modes:
             modes = quality.ModeCoverage(spec.modes, spec.mode_deviation).to(self._sync_device)
             modes.update(fake)
             values |= modes.compute()
+        if spec.condition is not None:
+            errors = (fake - self._real[self._own(self._partners)]).abs()
+            share = errors.sum() / (self.count * math.prod(spec.shape))
+            values["error"] = self.data.processes.sum(share.to(self._sync_device))
         return values
 
     def _of(self, metric: Any, real: Tensor, fake: Tensor) -> Any:
@@ -122,28 +187,59 @@ class QualityMonitor(Monitor):
         share = self.data.processes.share(len(rows))
         return rows[share.start : share.stop]
 
-    def _in_chunks(self, function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
-        chunks = zip(*(part.split(self.data.chunk_size) for part in inputs), strict=True)
-        return torch.cat([function(*chunk).cpu() for chunk in chunks])
-
     @torch.no_grad()
     def _featured(self, samples: Tensor) -> Tensor:
         if (extract := self.features) is None:
             return samples
         like = next(iter(getattr(extract, "parameters", list)()), self.field.layout.parameters[0])
+        # As even as can be, since the last chunk is filled up.
+        size = math.ceil(len(samples) / max(1, math.ceil(len(samples) / self.data.chunk_size)))
         try:
-            return self._in_chunks(lambda chunk: extract(chunk.to(like)), samples)
+            return in_mixed_batches(lambda chunk: extract(chunk.to(like)), size, samples)
         except RuntimeError as error:
             raise InputError(
                 f"The feature extractor failed on samples of the shape {self.data.spec.shape}: "
                 f"{error}"
             ) from error
 
-    def _picture(self, fake: Tensor) -> Picture:
-        spec, columns = self.data.spec, 8
+    def _draw(self, x: Tensor, fake: Tensor, step: int) -> None:
+        began = time.monotonic()
+        is_due = self.final or self._drawing <= _PICTURE_SHARE * (began - self._began)
+        if not (is_due and (writers := self.writers())):
+            return
+        pictures = {"samples": self._picture(x, fake)}
+        if self.data.spec.image:
+            pictures["interpolations"] = self._interpolations(x)
+        for writer in writers:
+            for tag, picture in pictures.items():
+                writer.add_image(tag, picture, step, dataformats="HWC")
+        self._drawing += (time.monotonic() - began) if step else 0
+
+    def _picture(self, x: Tensor, fake: Tensor) -> Picture:
+        spec = self.data.spec
+        if spec.image and spec.condition is not None:
+            rows = _spread(min(24, len(self._real), len(fake)), len(fake))
+            targets = self._real[self._partners[rows]]
+            return pair_grid(spec, self._conditions[0][rows], fake[rows], targets)
         if spec.image and spec.classes:  # a row for each class
-            labels = torch.arange(min(len(spec.classes), 16)).repeat_interleave(columns)
-            fake = self.game.generate(self._latents[torch.arange(len(labels)) % columns], labels)
+            labels = torch.arange(min(len(spec.classes), 16)).repeat_interleave(_SIDE)
+            fake = self._generated(x, self._latents[torch.arange(len(labels)) % _SIDE], labels)
         elif spec.image:
-            fake = fake[: columns**2]
-        return picture_of(spec, fake, self._real, columns)
+            fake = fake[: _SIDE**2]
+        return picture_of(spec, fake, self._real, _SIDE)
+
+    def _interpolations(self, x: Tensor) -> Picture:
+        """Each row goes from one latent to another, with its label or condition held."""
+        starts, ends = self._latents[: 2 * _SIDE].reshape(2, _SIDE, 1, -1)
+        # Along an arc, which stays standard normal. A straight line's middle is too short.
+        angles = torch.linspace(0, math.pi / 2, _SIDE, dtype=starts.dtype)[:, None]
+        latents = (angles.cos() * starts + angles.sin() * ends).reshape(
+            -1, *self._latents.shape[1:]
+        )
+        rows = _spread(_SIDE, self.count).repeat_interleave(_SIDE)
+        fake = self._generated(x, latents, *(each[rows] for each in self._conditions))
+        return picture_of(self.data.spec, fake, self._real, _SIDE)
+
+
+def _spread(count: int, among: int) -> Tensor:
+    return torch.arange(count) * among // count

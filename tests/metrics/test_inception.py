@@ -8,8 +8,10 @@ import pytest
 import torch
 from torch import nn
 
+import hamgan
 from hamgan.metrics.inception import InceptionFeatures
 from hamgan.support.errors import InputError
+from tests.gans import fit, small_data
 
 MODULE = "torch_fidelity.feature_extractor_inceptionv3"
 
@@ -69,3 +71,32 @@ def test_other_files_are_refused(weights, content, message):
     torch.save(content, weights)
     with pytest.raises(InputError, match=message):
         InceptionFeatures(weights)
+
+
+def first_real_features(extractor, images):
+    seen = []
+    extractor.register_forward_hook(lambda _, given, result: seen.append(result))
+    gan = hamgan.GAN(hamgan.MLPGenerator([]), hamgan.MLPDiscriminator([]))
+    monitor = hamgan.QualityMonitor(count=16, features=extractor)
+    fit(gan, small_data(images), hamgan.SGDA(checks="off"), 1, monitor)
+    return sorted(seen[0][:, 0].tolist())
+
+
+@pytest.mark.parametrize(("black", "white"), [(-1, 1), (0, 1), (0, 255), (-3, 40)])
+def test_the_monitor_takes_the_range_of_floats_or_refuses_them(weights, black, white):
+    images = torch.linspace(black, white, 4).view(4, 1, 1, 1).expand(4, 3, 2, 2)
+    extractor = InceptionFeatures(weights)
+    if white == 40:
+        with pytest.raises(InputError, match=r"from -3 to 40.*value_range"):
+            first_real_features(extractor, images)
+        extractor = InceptionFeatures(weights, value_range=[black, white])
+    assert first_real_features(extractor, images) == [0, 85, 170, 255]
+
+
+def test_a_direct_call_says_when_the_range_is_another(weights):
+    images = torch.linspace(0, 1, 4).view(1, 1, 2, 2)
+    with pytest.warns(UserWarning, match="no value here is below 0"):
+        InceptionFeatures(weights)(images)
+    with pytest.raises(InputError, match="from 0 to 255"):
+        InceptionFeatures(weights)(255 * images)
+    assert InceptionFeatures(weights, [0, 1])(images).tolist() == [[127.5] * 3]
