@@ -1,6 +1,6 @@
 """The `pairs` config against alternating Adam, at filling in the middle of the 8×8 digits.
 
-    python scripts/benchmark_inpainting.py [--tune] [--steps 600] [--picture FILE.png]
+    python scripts/benchmark_inpainting.py [--tune] [--steps 500] [--picture FILE.png]
 
 The methods' steps are timed first, in turns, and each then gets the number that takes as long as
 `--steps` of Adam's. `--tune` tries as many settings for each, on other seeds and other digits than
@@ -31,10 +31,10 @@ CONFIG = yaml.safe_load(find_config("pairs").read_text())
 SHIPPED = CONFIG["method"]["init_args"]
 HOLE = (..., slice(2, 6), slice(2, 6))
 TUNING_SEEDS, REPORTED_SEEDS = (100, 101), range(5)
-STEP_SIZES = (2e-3, 4e-3, 8e-3, 16e-3)
+STEP_SIZES = (4e-3, 8e-3, 16e-3, 32e-3)
 GRIDS = {
-    "adam": {"lr": STEP_SIZES, "beta": (0.0, 0.5, 0.9)},
-    "pairs": {"lr": STEP_SIZES, "weight": (0.01, 0.1, 1.0)},
+    "adam": {"lr": STEP_SIZES, "beta": (0.5, 0.7, 0.9)},
+    "pairs": {"lr": STEP_SIZES, "weight": (0.001, 0.01, 0.1)},
 }
 #: Adam's are the best of --tune.
 SETTINGS = {"adam": {"lr": 4e-3, "beta": 0.5}, "pairs": {}, "full term": {"one_sided": False}}
@@ -140,7 +140,7 @@ def draw(gans: list[hamgan.GAN], path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tune", action="store_true")
-    parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--steps", type=int, default=500)
     parser.add_argument("--picture")
     options = parser.parse_args()
     torch.set_num_threads(1)

@@ -30,11 +30,13 @@ class UNetGenerator(SizedNetwork):
         image, *coarser = pyramid(spec, self.width)
         levels = [image._replace(channels=(self.width + 1) // 2), *coarser]
         self.first = nn.Conv2d(inputs, levels[0].channels, 3, padding=1)
-        self.down = nn.ModuleList(_halving(fine, coarse) for fine, coarse in pairwise(levels))
+        self.down = nn.ModuleList(_normalised(_halving(*pair)) for pair in pairwise(levels))
         self.middle = nn.Conv2d(levels[-1].channels, levels[-1].channels, 3, padding=1)
         # Each level is given its own features from the way down, beside those from below.
         self.up = nn.ModuleList(
-            nn.ConvTranspose2d(2 * coarse.channels, fine.channels, halving_kernel(fine), 2, 1)
+            _normalised(
+                nn.ConvTranspose2d(2 * coarse.channels, fine.channels, halving_kernel(fine), 2, 1)
+            )
             for coarse, fine in pairwise(reversed(levels))
         )
         self.last = nn.Conv2d(2 * levels[0].channels, image.channels, 3, padding=1)
@@ -82,6 +84,11 @@ class PatchDiscriminator(SizedNetwork):
     def forward(self, samples: Tensor, condition: Tensor | None = None) -> Tensor:
         self._check_call(None)
         return self.layers(samples if condition is None else torch.cat([samples, condition], 1))
+
+
+def _normalised(layer: nn.Conv2d | nn.ConvTranspose2d) -> nn.Module:
+    """By each sample alone, so that any batch size works. Without it, a deep tanh saturates."""
+    return nn.Sequential(layer, nn.GroupNorm(1, layer.out_channels))
 
 
 def _halving(fine: Level, coarse: Level) -> nn.Conv2d:

@@ -11,7 +11,7 @@ import hamgan
 from hamgan.data.sources import open_source, pairs
 from hamgan.data.sources.pairs import read_conditions
 
-TARGETS = np.random.default_rng(0).integers(0, 256, (3, 4, 6, 3), np.uint8)
+TARGETS = np.random.default_rng(0).integers(0, 256, (3, 5, 6, 3), np.uint8)
 INPUTS = 255 - TARGETS[..., 0]
 # With their suffixes, "a.c" comes before "a" among the targets, and after it among the inputs.
 STEMS = ["a.c", "a", "deep/é"]
@@ -31,7 +31,7 @@ def assert_holds_the_pairs(data):
     assert latents.shape == (3, 16)
     torch.testing.assert_close(samples, torch.tensor(TARGETS).movedim(3, 1) / 127.5 - 1)
     torch.testing.assert_close(conditions, torch.tensor(INPUTS)[:, None] / 127.5 - 1)
-    assert data.spec.condition.shape == (1, 4, 6)
+    assert data.spec.condition.shape == (1, 5, 6)
     assert hamgan.DataSpec.from_dict(asdict(data.spec)) == data.spec
 
 
@@ -59,7 +59,7 @@ def test_a_changed_condition_makes_it_other_data(folder):
     [
         (lambda f: (f / "input/a.bmp").unlink(), "target/a.png has no partner .* in input/"),
         (lambda f: (f / "target/a.png").unlink(), "input/a.bmp has no partner .* in target/"),
-        (lambda f: Image.new("L", (5, 4)).save(f / "input/a.bmp"), "a.bmp has 5×4 .*a.png has 6×4"),
+        (lambda f: Image.new("L", (5, 4)).save(f / "input/a.bmp"), "a.bmp has 5×4 .*a.png has 6×5"),
         (lambda f: Image.new("L", (6, 4)).save(f / "input/a.png"), "both input/a.bmp and input/a"),
         (lambda f: shutil.rmtree(f / "input"), "no images in input/"),
         (shutil.rmtree, "no folder"),
