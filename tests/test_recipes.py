@@ -127,7 +127,8 @@ def test_the_index_lists_every_page():
 @pytest.mark.filterwarnings("error::hamgan.HamganWarning")
 def test_the_page_runs(name, page, command):
     (line,) = re.findall(r"(?m)^hamgan (fit .*)", page)
-    result = command(f"{line} --trainer.max_steps 2 --quality.count 18 --monitor.every 0")
+    few = "" if name == "cyclegan" else "--quality.count 18"
+    result = command(f"{line} --trainer.max_steps 2 {few}")
     assert result.code == 0, result.err
     for target in re.findall(r"\]\(([^)#]+)", page.split("## Result")[1]):
         assert (FOLDER / target).exists(), target

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from hamgan.support.randomness import normal_rows
 
 
-def latent_shape_of(owner: Any) -> tuple[int, ...]:
-    """Of a game or of its data."""
-    return tuple(getattr(owner, "latent_shape", None) or (owner.latent_dim,))
+def latent_shape_of(game: Any) -> tuple[int, ...]:
+    """A GaussianGAN has only a size."""
+    return tuple(getattr(game, "latent_shape", None) or (game.latent_dim,))
 
 
 def latent_rows(key: int, rows: NDArray[np.int64], shape: tuple[int, ...]) -> Tensor:

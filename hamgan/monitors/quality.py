@@ -13,12 +13,12 @@ from hamgan import metrics as quality
 from hamgan.data.gan import GANDataModule
 from hamgan.games.base import Game
 from hamgan.games.gan import GAN
+from hamgan.games.gaussian import GaussianGAN
 from hamgan.games.generating import (
     evaluating,
     generated,
     in_mixed_batches,
     latent_rows,
-    latent_shape_of,
 )
 from hamgan.metrics.pictures import Picture, pair_grid, picture_of
 from hamgan.monitors.base import Monitor
@@ -65,31 +65,35 @@ class QualityMonitor(Monitor):
         self.count = count
         self.extra = extra or []
         self.features = features
+        # The command line gives every game a monitor with the defaults, whether or not it suits.
+        settings = every, count, self.extra, features
+        self._was_asked_for = every != 0 and settings != (_EVERY, _COUNT, [], None)
 
     def suits(self, game: Game) -> bool:
-        if isinstance(game, GAN):
-            return True
-        if not callable(getattr(game, "generate", None)):
-            self._say_unused(f"{type(game).__name__} has no method generate(latents)")
-        elif not isinstance(self.data, GANDataModule):
-            self._say_unused(f"its real samples come from a {type(self.data).__name__}")
-        else:
-            return True
-        return False
+        return callable(getattr(game, "generate", None)) and not isinstance(game, GaussianGAN)
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
-        if self.interval:
-            widest = max(math.prod(self.data.spec.shape), math.prod(latent_shape_of(self.data)))
+        if not hasattr(self, "data"):
+            return
+        if not callable(getattr(pl_module, "generate", None)):
+            self._say_unused(f"{type(pl_module).__name__} has no method generate(latents)")
+        elif not isinstance(self.data, GANDataModule):
+            self._say_unused(f"the data is a {type(self.data).__name__}")
+        elif self.interval:
+            widest = max(math.prod(self.data.spec.shape), math.prod(self.data.latent_shape))
             check_generated(self.count * widest, "quality.count")
 
     def prepare(self) -> None:
         data = self.data
+        self._can_generate = isinstance(data, GANDataModule)
+        if not self._can_generate:
+            return
         chosen = stream(data.seed, "quality").choice(data.size, min(self.count, data.size), False)
         with data.loading(0):
             self._real, _, *conditions = data.take(np.sort(chosen))
         key = derive_seed(data.seed, "quality")
-        self._latents = latent_rows(key, np.arange(self.count), latent_shape_of(data))
+        self._latents = latent_rows(key, np.arange(self.count), data.latent_shape)
         # The real sample whose condition each latent gets: classes keep the data's proportions.
         self._partners = torch.arange(self.count) * len(self._real) // self.count
         self._conditions = [each[self._partners] for each in conditions]
@@ -121,9 +125,7 @@ class QualityMonitor(Monitor):
         return {f"quality/{name}": float(value) for name, value in values.items()}
 
     def _say_unused(self, cause: str) -> None:
-        """The command line gives every game a monitor, so one with the defaults says nothing."""
-        settings = self.every, self.count, self.extra, self.features
-        if self.every and settings != (_EVERY, _COUNT, [], None):
+        if self._was_asked_for and self.data.processes.rank == 0:
             warn(
                 f"The settings of quality are not used, as {cause}. Quality is measured for a game "
                 "on a GANDataModule whose generate(latents) gives samples like the data's."

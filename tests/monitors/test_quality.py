@@ -81,6 +81,13 @@ def test_settings_that_cannot_be_used_are_named_but_defaults_are_not(game, cause
         measured(game(), small_data(), every=1)
 
 
+def test_the_command_line_names_only_settings_that_were_given(command):
+    assert command("fit --config wgan --trainer.max_steps 1").code == 0
+    with pytest.warns(HamganWarning, match="the data is a GaussianDataModule"):
+        assert command("fit --config wgan --trainer.max_steps 1 --quality.every 5").code == 0
+    assert command("check --config bilinear").code == 0
+
+
 @pytest.mark.parametrize(("count", "chunk_size"), [(17, 16), (33, 3), (513, 512)])
 def test_a_generator_gets_batches_of_trainings_size(count, chunk_size):
     data = small_data(chunk_size=chunk_size)
