@@ -10,6 +10,7 @@ from torch import Tensor
 from hamgan.compiling.tracing import MOST_CHUNKS, compile_graph, trace
 from hamgan.core.draw import Batch, Draw, Indices, columns, map_columns
 from hamgan.core.field import Field, State
+from hamgan.core.passes import Timing
 from hamgan.support.errors import NotTraceable
 
 log = logging.getLogger("hamgan")
@@ -23,7 +24,7 @@ class CompiledDirections:
 
     def __init__(self, eager: bool) -> None:
         self.eager = eager
-        self._graphs: dict[Hashable, _Graph] = {}
+        self._graphs: dict[Hashable, list[_Graph]] = {}
 
     def __call__(
         self,
@@ -37,9 +38,10 @@ class CompiledDirections:
     ) -> tuple[Tensor, State]:
         if not self.eager:
             try:
-                if key not in self._graphs:
-                    self._graphs[key] = _Graph(direction)
-                return self._graphs[key](field, x, state, draw, lr)
+                graphs = self._graphs.setdefault(key, [])
+                if (graph := next((g for g in graphs if g.suits(field.timing)), None)) is None:
+                    graphs.append(graph := _Graph(direction))
+                return graph(field, x, state, draw, lr)
             except NotTraceable as reason:
                 self.eager = True
                 log.warning(f"Running eagerly, as the method cannot be compiled: {reason}.")
@@ -53,6 +55,11 @@ class _Graph:
     def __init__(self, direction: Direction) -> None:
         self.direction = direction
         self._shapes: list[torch.Size] = []
+        self._lazy_weights: dict[int, int] = {}
+        self._recheck_at = 0
+
+    def suits(self, timing: Timing) -> bool:
+        return all(timing.weight(every) == was for every, was in self._lazy_weights.items())
 
     def __call__(
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
@@ -62,6 +69,7 @@ class _Graph:
         inputs += columns(draw.joined.data)
         if not self._shapes:
             self._compile(field, state, draw, inputs)
+            self._recheck_at = draw.step + 1
         if [tensor.shape for tensor in inputs] != self._shapes:
             raise NotTraceable("the shapes of its batches vary")
         d, *rest = self._run(*[tensor.contiguous() for tensor in inputs])
@@ -69,7 +77,8 @@ class _Graph:
         changed = {key: next(outputs) for key in self._changed}
         advanced = {key: next(outputs) for key in self._advanced}
         losses = list(outputs)
-        if losses and draw.step % _RECHECK_EVERY == 1:
+        if losses and draw.step >= self._recheck_at:
+            self._recheck_at = draw.step + _RECHECK_EVERY - (draw.step - 1) % _RECHECK_EVERY
             self._recheck(field, x, state, draw, lr, losses)
         field.cost += self._cost
         field.reached |= self._reached
@@ -92,6 +101,7 @@ class _Graph:
             given = iter(tensors)
             old = {key: next(given) for key in state}
             traced = field.fresh({key: next(given) for key in field.buffers}, chunks, traced=True)
+            traced.timing = Timing(field.timing.step)
             traced.losses = field.losses  # if a turn has recorded its own, these can be left out
             weights = None if draw.weights is None else next(given)
             data = map_columns(lambda _: next(given), draw.joined.data)
@@ -99,7 +109,7 @@ class _Graph:
             d, new = self.direction(traced, x, old, own, lr)
             self._changed = [key for key in new if new[key] is not old.get(key)]
             self._advanced, self._cost = list(traced.advanced), traced.cost
-            self._reached = traced.reached
+            self._reached, self._lazy_weights = traced.reached, traced.timing.asked
             records = [] if field.losses else [*traced.advanced.values(), *traced.losses]
             return [d, *(new[key] for key in self._changed), *records]
 
@@ -115,6 +125,7 @@ class _Graph:
     ) -> None:
         """A trace freezes Python values, such as a weight that a callback anneals."""
         eager = field.fresh(field.buffers)
+        eager.timing = field.timing
         self.direction(eager, x, state, draw, lr)
         tolerance = 1e-9 if x.dtype == torch.float64 else 1e-4
         for found, wanted in zip(losses, eager.losses, strict=True):

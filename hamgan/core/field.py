@@ -12,7 +12,7 @@ from hamgan.core.chunking import Chunks
 from hamgan.core.draw import Batch, Indices
 from hamgan.core.gradients import Gradients, filled, gradient, player_gradients, pull_back
 from hamgan.core.layout import Layout
-from hamgan.core.passes import CURRENT_PASS, Pass
+from hamgan.core.passes import CURRENT_PASS, Pass, Timing
 from hamgan.core.projection import Projection
 from hamgan.core.second_derivatives import Workaround, workarounds_for
 from hamgan.support.errors import NotTraceable
@@ -70,6 +70,7 @@ class Field:
         self.live = live
         self.buffers = self.layout.buffers() if buffers is None else buffers
         self.training = training
+        self.timing = Timing()
         self.cost = 0
         self.losses: Sequence[Tensor] = ()
         self.advanced: dict[str, Tensor] = {}
@@ -165,6 +166,7 @@ class Field:
         leaves = layout.parameters if x is self.live else layout.leaves(x)
         trainable = [leaf.requires_grad for leaf in leaves]
         done = Pass(batch, first and self.training, self.traced, leaves, self.buffer_copies())
+        done.timing = self.timing
         nodes = nodes_made()
         with ExitStack() as stack:
             if not self.training:

@@ -12,6 +12,24 @@ from hamgan.core.draw import Batch
 from hamgan.support.randomness import seeded
 
 
+class Timing:
+    """Which lazy terms a step has. It has no step where the game's mean over steps is wanted.
+
+    Attributes:
+        asked: The answers so far, by interval: a trace holds for the steps that get the same.
+    """
+
+    def __init__(self, step: int | None = None) -> None:
+        self.step = step
+        self.asked: dict[int, int] = {}
+
+    def weight(self, every: int) -> int:
+        """Of a term that comes at every k-th step, from the first on: k then, and otherwise 0."""
+        if every > 1:
+            self.asked[every] = 1 if self.step is None else every * (self.step % every == 0)
+        return self.asked.get(every, 1)
+
+
 @dataclass(slots=True)
 class Pass:
     """One evaluation of the losses, on one process.
@@ -31,9 +49,16 @@ class Pass:
     buffers: dict[str, Tensor]
     losses: Sequence[Tensor] = ()
     state: dict[str, Any] | None = None
+    timing: Timing | None = None
 
 
 CURRENT_PASS: ContextVar[Pass | None] = ContextVar("pass", default=None)
+
+
+def lazy_weight(every: int) -> int:
+    """See `Timing.weight`."""
+    now = CURRENT_PASS.get()
+    return 1 if now is None or now.timing is None else now.timing.weight(every)
 
 
 def uniform_for_each_sample(like: Tensor) -> Tensor:

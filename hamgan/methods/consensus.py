@@ -8,10 +8,16 @@ from hamgan.core.draw import Draw
 from hamgan.core.field import Field, State
 from hamgan.methods.base import Method, SnapshotMethod
 from hamgan.methods.curvature import Curvature
-from hamgan.methods.estimators import ESTIMATORS, Estimator, unbiased, why_not_projected
+from hamgan.methods.estimators import (
+    ESTIMATORS,
+    ESTIMATORS_OF_XI,
+    Estimator,
+    unbiased,
+    why_not_projected,
+)
 from hamgan.methods.rule import Event
 from hamgan.methods.step_size import StepSize
-from hamgan.support.errors import check_choice, check_positive
+from hamgan.support.errors import check_choice, check_count, check_positive
 
 
 class Consensus(Method):
@@ -25,6 +31,8 @@ class Consensus(Method):
         estimator: Of ∇H, as for SHGD.
         one_sided: Only the last player gets the term, and it descends ½‖ξ of the others‖². It is
             cheaper, and leaves a generator's large or non-smooth terms, such as L1, alone.
+        every: The term comes at every k-th step, with k times the weight. The other steps are
+            first order.
     """
 
     any_sampling = True
@@ -35,21 +43,28 @@ class Consensus(Method):
         weight: float = 10.0,
         estimator: Estimator = "biased",
         one_sided: bool = False,
+        every: int = 1,
         **kwargs: Any,
     ) -> None:
         super().__init__(lr=lr, **kwargs)
         check_positive("weight", weight, or_zero=True)
+        check_count("every", every)
         check_choice("estimator", estimator, ESTIMATORS)
         self.weight = weight
         self.estimator = estimator
         self.one_sided = one_sided
+        self.every = every
 
     def direction(
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
     ) -> tuple[Tensor, State]:
+        times = field.timing.weight(self.every)
+
         def estimate(pair: Draw) -> Tensor:
+            if not times:
+                return ESTIMATORS_OF_XI[self.estimator](field, x, pair)
             xi, gradient = ESTIMATORS[self.estimator](field, x, pair, self.one_sided)
-            return xi.add(gradient, alpha=self.weight)
+            return xi.add(gradient, alpha=times * self.weight)
 
         return draw.mean(estimate), state
 
@@ -57,7 +72,7 @@ class Consensus(Method):
         return why_not_projected(self.estimator)
 
     def safe_step(self, curvature: Curvature) -> float:
-        return curvature.consensus_step(self.weight, curvature.hamiltonian_step())
+        return curvature.consensus_step(self.weight, curvature.hamiltonian_step() / self.every)
 
 
 class VRConsensus(SnapshotMethod):

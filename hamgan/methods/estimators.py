@@ -30,3 +30,8 @@ def why_not_projected(estimator: Estimator) -> str | None:
 
 
 ESTIMATORS = {"unbiased": unbiased, "biased": biased}
+#: The same ξ_{i∪j} as each of those gives, with no second-order graph.
+ESTIMATORS_OF_XI = {
+    "unbiased": lambda field, x, pair: (field.xi(x, pair.i) + field.xi(x, pair.j)) / 2,
+    "biased": lambda field, x, pair: field.xi(x, pair.union),
+}

@@ -16,6 +16,7 @@ from hamgan.core.checks import findings
 from hamgan.core.draw import Draw
 from hamgan.core.field import State
 from hamgan.core.first_pass import checked_field
+from hamgan.core.passes import Timing
 from hamgan.core.precision import full_float32
 from hamgan.core.theory import Choice
 from hamgan.data.module import GameDataModule
@@ -112,6 +113,7 @@ class Solver:
         try:
             with full_float32() if exact else nullcontext():
                 self._start(before)
+                field.timing = Timing(draw.step)
                 self.method.move(self, before, draw.moved(layout.device, layout.dtype))
                 after = self._follow_events(before, draw)
             loss = self._checked_loss(before, after, draw.step)
@@ -216,7 +218,7 @@ class Solver:
     def _follow_events(self, before: Tensor, draw: Draw) -> Tensor:
         assert self.state is not None
         x = after = self.layout.read()
-        self.field.live = None
+        self.field.live, self.field.timing = None, Timing()
         for event in self.rule.events:
             if event.when(draw.step, draw.coins):
                 x, self.state = self.rule.follow(event, self.field, before, x, self.state)

@@ -42,7 +42,8 @@ def runs(processes, folder):
     options = {"devices": 2, "strategy": "ddp"} if processes == 2 else {}
     batch, found = 4 // processes, {}
     methods = {label: method(label) for label in METHODS} | {
-        "alternating": hamgan.AlternatingGDA(discriminator_steps=2, optimizer=torch.optim.Adam)
+        "alternating": hamgan.AlternatingGDA(discriminator_steps=2, optimizer=torch.optim.Adam),
+        "lazy": hamgan.Consensus(weight=0.5, one_sided=True, every=3),
     }
     for label, chosen in methods.items():
         data = rotation_data(batch_size=batch, chunk_size=3)
