@@ -19,7 +19,7 @@ from hamgan.core.first_pass import (
     check_second_derivative,
     describe_failure,
 )
-from hamgan.games.trainer_support import check_callbacks
+from hamgan.games.trainer_support import check_callbacks, default_dtype
 from hamgan.monitors.measures import SUBSET
 from hamgan.runs.step_cost import StepCost
 from hamgan.runs.trainer import as_list
@@ -66,7 +66,7 @@ def main(words: list[str]) -> int:
         check_second_derivative(field, "Turn the diagnostics off.")
     _show_shapes(field)
     game.load_state_dict(start)
-    with trainer.precision_plugin.forward_context():
+    with default_dtype(trainer):
         game.to(field.layout.device)  # the trainer has moved it back to the CPU
         field.begin()
         found = [] if checks == "off" else findings(field, second_order=False)

@@ -6,12 +6,15 @@ import itertools
 import os
 import shlex
 import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
 import torch
 
 from hamgan.cli import FINISHED, Terminated
+from hamgan.compare.cluster import ClusterRunner, connected
 from hamgan.compare.comparison import Comparison
 from hamgan.compare.config import read_comparison
 from hamgan.compare.figures import draw_figures
@@ -65,11 +68,12 @@ def _compare(comparison: Comparison, out: Path, options: argparse.Namespace) -> 
         bar.update(min(runs, bar.total - bar.n))
 
     compile = {"auto": None, "true": True, "false": False}[options.compile]
-    runner = Runner(out, options.workers, compile, options.batch == "true", progress)
+    arguments = out, options.workers, compile, options.batch == "true", progress
     # Tracing makes many objects, and each collection would walk all of torch's as well.
     gc.freeze()
     try:
-        comparison.run(runner, lambda results: bar.write(f"\n{table(results)}\n"))
+        with _runner(options, arguments) as runner:
+            comparison.run(runner, lambda results: bar.write(f"\n{table(results)}\n"))
         comparison.write(out)
     finally:
         gc.unfreeze()
@@ -79,6 +83,15 @@ def _compare(comparison: Comparison, out: Path, options: argparse.Namespace) -> 
         print(f"Kept {runner.kept} finished runs from before.")
     print(f"Results:     {out / 'results.csv'}, with the figures beside it")
     print(f"TensorBoard: tensorboard --logdir {shlex.quote(str(out / 'runs'))}")
+
+
+@contextmanager
+def _runner(options: argparse.Namespace, arguments: Any) -> Iterator[Runner]:
+    if options.cluster is None:
+        yield Runner(*arguments)
+        return
+    with connected(options.cluster, options.workers) as client:
+        yield ClusterRunner(client, *arguments)
 
 
 def _redraw(path: Path, out: str | None) -> int:
@@ -128,5 +141,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument(
         "--batch", choices=("true", "false"), default="true", help="false runs seeds one by one"
+    )
+    parser.add_argument(
+        "--cluster",
+        metavar="ADDRESS",
+        help="a Dask scheduler that you trust, or local to start a cluster of --workers here",
     )
     return parser

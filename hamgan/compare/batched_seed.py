@@ -13,6 +13,7 @@ from hamgan.core.field import State
 from hamgan.data.module import FiniteSumDataModule, GameDataModule
 from hamgan.data.sampling import BLOCK, Floats
 from hamgan.games.base import Game
+from hamgan.games.trainer_support import is_mixed
 from hamgan.methods.base import Method
 from hamgan.methods.optimizers import plain_momentum
 from hamgan.methods.schedules import DecreasingLR
@@ -89,8 +90,9 @@ def _check_needs_no_trainer(run: SeedRun) -> None:
     if not method.can_be_batched():
         raise NotTraceable("its method calls the optimiser itself")
     options = run.trainer_options
-    if options.get("callbacks") or options.get("accelerator", "cpu") not in ("cpu", "auto"):
-        raise NotTraceable("its trainer has callbacks or an accelerator")
+    is_elsewhere = options.get("accelerator", "cpu") not in ("cpu", "auto")
+    if options.get("callbacks") or is_elsewhere or is_mixed(options.get("precision")):
+        raise NotTraceable("its trainer has callbacks, an accelerator or mixed precision")
     for owner, base in (game, Game), (method, Method):
         hooks = [name for name in dir(base) if name.startswith("on_") and "checkpoint" not in name]
         for hook in (*hooks, "setup", "after_step", "update_averages", "training_step"):

@@ -4,6 +4,7 @@ import json
 import shutil
 import statistics
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,8 @@ from hamgan.compare.run_key import data_key, run_key
 from hamgan.compare.runner import Job, Runner
 from hamgan.compare.seed_run import Builder, SeedRun
 from hamgan.compare.store import STORE
-from hamgan.methods.solver import Solver
+from hamgan.games.trainer_support import is_mixed
+from hamgan.methods.solver import Solver, check_bears_bfloat16
 from hamgan.metrics import higher_is_better
 from hamgan.monitors.measures import Measures
 from hamgan.support.errors import InputError
@@ -55,7 +57,7 @@ class Comparison:
     def run(self, runner: Runner, report: Callable[[list[MethodResult]], None]) -> None:
         for experiment in self.experiments:
             best = self._tune(experiment, runner)
-            jobs = [Job(j.title, j.builder, j.key, experiment.seeds) for j in best.values()]
+            jobs = [replace(job, seeds=experiment.seeds) for job in best.values()]
             results = []
             for label, job, outcomes in zip(best, jobs, runner.run(jobs), strict=True):
                 varied, metrics = job.builder.setting.varied, self.metrics[experiment.name]
@@ -128,13 +130,15 @@ class Comparison:
         if (section := json.dumps(builder.config["data"])) not in self._data_keys:
             self._data_keys[section] = data_key(run.data, builder.config["data"])
         key = run_key(builder.config, builder.setting.budget, self._data_keys[section])
-        return Job(title, builder, key, experiment.tuning_seeds)
+        return Job(title, builder, key, experiment.tuning_seeds, run.data.tensors is not None)
 
 
 def _logged_keys(run: SeedRun) -> list[str]:
     """Tries the run out, as a trainer would before its first step."""
     solver = Solver(run.method, run.game, run.data)
     solver.check()
+    if is_mixed(run.trainer_options.get("precision")):
+        check_bears_bfloat16(run.method)
     game, field = run.game, solver.field
     if run.monitors[0].every == 0:
         raise InputError("A comparison needs its monitor. Leave out `every: 0`.")

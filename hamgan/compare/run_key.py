@@ -24,14 +24,12 @@ _INSTALLED = {Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "
 
 def run_key(config: dict[str, Any], budget: object, data_key: str) -> str:
     text = json.dumps(config, sort_keys=True)
-    digest = hashlib.sha256(repr((RESULTS_FORMAT, _own_source(), text, budget, data_key)).encode())
-    code: dict[Path, None] = {}
-    for value in _texts(config):
-        _add_source(value.rpartition(".")[0], code)
-    for path in code:
+    digest = hashlib.sha256(repr((RESULTS_FORMAT, own_source(), text, budget, data_key)).encode())
+    for path in own_modules(config).values():
         digest.update(path.read_bytes())
-    for path in _named_files(config):
-        digest.update(repr((path.name, path.stat().st_size, path.stat().st_mtime_ns)).encode())
+    for path in named_paths(config).values():
+        for file in sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]:
+            digest.update(repr((file.name, file.stat().st_size, file.stat().st_mtime_ns)).encode())
     return digest.hexdigest()[:20]
 
 
@@ -43,8 +41,12 @@ def data_key(data: GameDataModule, section: dict[str, Any]) -> str:
     return fingerprint(data.size, (part for chunk in data.chunks() for part in columns(chunk.data)))
 
 
+def is_installed(path: Path) -> bool:
+    return any(map(path.is_relative_to, _INSTALLED))
+
+
 @functools.cache
-def _own_source() -> str:
+def own_source() -> str:
     """A version number alone would miss a change to a checkout."""
     paths = sorted(Path(hamgan.__file__).parent.rglob("*.py"))
     return fingerprint(hamgan.__version__, (path.read_bytes() for path in paths))
@@ -58,28 +60,31 @@ def _texts(value: Any) -> Iterator[str]:
         yield value
 
 
-def _named_files(config: dict[str, Any]) -> Iterator[Path]:
-    for text in _texts([config.get(section) for section in ("model", "data", "quality")]):
-        if (
-            text.strip("./")
-            and text not in NAMED
-            and os.path.exists(path := Path(os.path.expanduser(text)))
-        ):
-            yield from (
-                sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
-            )
+def named_paths(config: dict[str, Any]) -> dict[str, Path]:
+    """The files and folders that a config names, by the text that names them."""
+    texts = _texts([config.get(section) for section in ("model", "data", "quality")])
+    paths = {t: os.path.expanduser(t) for t in texts if t.strip("./") and t not in NAMED}
+    return {text: Path(path) for text, path in paths.items() if os.path.exists(path)}
 
 
-def _add_source(name: str, found: dict[Path, None], named: bool = True) -> None:
-    """A module's file, and those of the user's own modules that it imports."""
+def own_modules(config: dict[str, Any]) -> dict[str, Path]:
+    """The files of the user's classes and functions, and of their modules that those import."""
+    found: dict[str, Path] = {}
+    for value in _texts(config):
+        _add_source(value.rpartition(".")[0], found)
+    return found
+
+
+def _add_source(name: str, found: dict[str, Path], named: bool = True) -> None:
     module = sys.modules.get(name)
     file = getattr(module, "__file__", None)
     if file is None or name.partition(".")[0] in ("hamgan", "torch", "lightning"):
         return
     path = Path(file)
-    if path in found or (not named and any(map(path.is_relative_to, _INSTALLED))):
+    if name in found or (not named and is_installed(path)):
         return
-    found[path] = None
+    found[name] = path
+    _add_source(name.rpartition(".")[0], found, named=False)  # its package
     for node in ast.walk(ast.parse(path.read_bytes() if path.suffix == ".py" else "")):
         if isinstance(node, ast.Import):
             imported = [alias.name for alias in node.names]

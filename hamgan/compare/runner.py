@@ -34,6 +34,8 @@ class Job:
     builder: Builder
     key: str
     seeds: list[int]
+    #: False where it is known that its seeds cannot run together.
+    may_be_batched: bool = True
 
 
 class Runner:
@@ -60,15 +62,18 @@ class Runner:
         self._reasons: set[str] = set()
 
     def run(self, jobs: Sequence[Job]) -> list[dict[int, Outcome]]:
-        singles = []
-        for job in jobs:
-            missing = [seed for seed in job.seeds if self._stored(job, seed) is None]
-            self.kept += len(job.seeds) - len(missing)
-            self.progress(job.title, len(job.seeds) - len(missing))
-            singles += [(job, seed) for seed in self._in_ensembles(job, missing)]
+        missing = [(job, [s for s in job.seeds if self._stored(job, s) is None]) for job in jobs]
+        for job, seeds in missing:
+            self.kept += len(job.seeds) - len(seeds)
+            self.progress(job.title, len(job.seeds) - len(seeds))
+        self.run_missing(missing)
+        return [{seed: self._stored(job, seed) or Outcome() for seed in job.seeds} for job in jobs]
+
+    def run_missing(self, missing: Sequence[tuple[Job, list[int]]]) -> None:
+        """Run these seeds of each job, and store them."""
+        singles = [(job, seed) for job, seeds in missing for seed in self._in_ensembles(job, seeds)]
         for job in self._through_trainers(singles):
             self.progress(job.title, 1)
-        return [{seed: self._stored(job, seed) or Outcome() for seed in job.seeds} for job in jobs]
 
     def folder(self, job: Job, seed: int) -> Path:
         return store.run_folder(self.out, job.key, seed)

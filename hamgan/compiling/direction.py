@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Callable, Hashable, Iterable
+from contextlib import nullcontext
 from functools import cache
 
 import torch
 from torch import Tensor
 
+from hamgan.compiling.noise import Noise
 from hamgan.compiling.tracing import MOST_CHUNKS, compile_graph, trace
 from hamgan.core.draw import Batch, Draw, Indices, columns, map_columns
 from hamgan.core.field import Field, State
@@ -72,7 +74,8 @@ class _Graph:
             self._recheck_at = draw.step + 1
         if [tensor.shape for tensor in inputs] != self._shapes:
             raise NotTraceable("the shapes of its batches vary")
-        d, *rest = self._run(*[tensor.contiguous() for tensor in inputs])
+        noise = self._noise.drawn(draw.joined.seed)
+        d, *rest = self._run(*[tensor.contiguous() for tensor in inputs], *noise)
         outputs = iter(rest)
         changed = {key: next(outputs) for key in self._changed}
         advanced = {key: next(outputs) for key in self._advanced}
@@ -92,6 +95,14 @@ class _Graph:
         if not all(isinstance(value, Tensor) for value in inputs):
             raise NotTraceable("its batches or its state hold more than tensors")
 
+        # One eager call shows what noise it draws.
+        x, lr, eager = inputs[0], inputs[1], field.fresh(field.buffers)
+        eager.timing, self._noise = Timing(field.timing.step), (noise := Noise(x.device))
+        with noise.recording():
+            self.direction(
+                eager, x, state, draw.traced(draw.joined._replace(seed=1), draw.weights), lr
+            )
+
         def chunks(_: Field, subset: Indices | None) -> Iterable[Batch]:
             if field.data.size > MOST_CHUNKS * field.data.chunk_size:
                 raise NotTraceable(f"it passes over more than {MOST_CHUNKS} chunks at each step")
@@ -106,7 +117,8 @@ class _Graph:
             weights = None if draw.weights is None else next(given)
             data = map_columns(lambda _: next(given), draw.joined.data)
             own = draw.traced(Batch(data, draw.joined.size, 0), weights)
-            d, new = self.direction(traced, x, old, own, lr)
+            with noise.given(list(given)) if noise.draws else nullcontext():
+                d, new = self.direction(traced, x, old, own, lr)
             self._changed = [key for key in new if new[key] is not old.get(key)]
             self._advanced, self._cost = list(traced.advanced), traced.cost
             self._reached, self._lazy_weights = traced.reached, traced.timing.asked
@@ -115,7 +127,9 @@ class _Graph:
 
         # Copies, since one tensor given twice (w is x at first) would be traced as one input.
         examples = [tensor.clone(memory_format=torch.contiguous_format) for tensor in inputs]
+        examples += [tensor.contiguous() for tensor in noise.recorded]
         graph = trace(flat, examples, field.game)
+        noise.check()
         _announce()
         self._run = compile_graph(graph, examples)
         self._shapes = [tensor.shape for tensor in inputs]

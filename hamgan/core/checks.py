@@ -23,6 +23,7 @@ _BEYOND_ROUNDING = 0.05  # of ∇H's error, where the code may round to float32 
 def findings(field: Field, second_order: bool, one_sided: bool = False) -> list[str]:
     """Each names its cause and its mend. The game is left as it was."""
     field, before = field.fresh(field.layout.buffers()), Snapshot(field.game)
+    field.autocast = None
     checks: dict[str, Callable[[Field], list[str]]] = {
         "The losses' repeating": _hidden_state,
         "The losses' scale": _summed_losses,

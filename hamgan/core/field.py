@@ -51,6 +51,7 @@ class Field:
         self.workarounds: list[Workaround] = []
         self.generators = BorrowedGenerators(self.layout.device)
         self.traced = False
+        self.autocast: Workaround | None = None
         self._second_order: bool | None = None  # once workarounds are looked for
         self._graph_sizes: set[int] = set()
         self.chunking = Chunks()
@@ -176,6 +177,8 @@ class Field:
             stack.enter_context(layout.using(leaves, done.buffers))
             if self.workarounds:
                 stack.enter_context(self.working_around())
+            if self.autocast:
+                stack.enter_context(self.autocast())
             done.losses = _scalars(self.game.losses(batch.copied_data()))
             if self.traced and python_or_numpy_has_drawn(batch.seed):
                 raise NotTraceable("it draws random numbers from `random` or NumPy")

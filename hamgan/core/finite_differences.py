@@ -79,6 +79,7 @@ def _error(field: Field, x: Tensor, direction: Tensor, batch: Batch, one_sided: 
 def _in_float64(field: Field) -> Iterator[Field]:
     device = field.layout.device
     exact = field.fresh({k: moved(b, device, torch.float64) for k, b in field.buffers.items()})
+    exact.autocast = None
     if field.layout.dtype != torch.float64:
         exact.workarounds = [_Widened, *field.workarounds]
     with ExitStack() as stack:

@@ -1,8 +1,10 @@
 """Which of Lightning's settings a game can be trained with. docs/lightning.md has the table."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import lightning as L
+import torch
 from lightning.pytorch import callbacks as stock
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
@@ -26,11 +28,22 @@ _REFUSED_CALLBACKS: dict[type, str] = {
 
 
 def check_precision(precision: object) -> None:
-    if str(precision).removesuffix("-true") not in ("32", "64"):
+    if str(precision).removesuffix("-true") not in ("32", "64") and not is_mixed(precision):
         raise InputError(
-            f"The precision {precision} is not supported: second derivatives, and "
-            "differences of gradients, need more digits than it has. Use 32-true or 64-true."
+            f"The precision {precision} is not supported: second derivatives need float32's "
+            "range, and the weights its digits. Use 32-true, 64-true or bf16-mixed."
         )
+
+
+def is_mixed(precision: object) -> bool:
+    return precision in ("bf16", "bf16-mixed")
+
+
+def default_dtype(trainer: L.Trainer) -> AbstractContextManager[Any]:
+    """Hooks run outside the precision's context. Autocast is for the method's passes alone."""
+    if is_mixed(trainer.precision):
+        return torch.autocast(trainer.strategy.root_device.type, enabled=False)
+    return trainer.precision_plugin.forward_context()
 
 
 def unsupported_strategy(name: str) -> InputError:

@@ -10,7 +10,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from hamgan.core.draw import Draw
 from hamgan.games.base import OWN_LOOP, Game, game_and_data
-from hamgan.games.trainer_support import callbacks_of, check_fit
+from hamgan.games.trainer_support import callbacks_of, check_fit, default_dtype, is_mixed
 from hamgan.methods import saved_run
 from hamgan.methods.solver import Solver
 from hamgan.methods.step_size import announce
@@ -64,9 +64,11 @@ class InTrainer(L.Callback):
         """The game's `configure_optimizers`."""
         earlier, self._earlier, checkpoint = self._earlier, None, self._checkpoint
         saved = earlier.state_dict() if earlier else checkpoint and checkpoint["hamgan"]["run"]
-        with trainer.precision_plugin.forward_context():
+        with default_dtype(trainer):
             self.solver = solver = Solver(self, game, trainer.datamodule, saved)  # type: ignore[attr-defined]
             solver.check()
+        if is_mixed(trainer.precision):
+            solver.use_bfloat16()
         if trainer.is_global_zero:
             announce(self)
         if checkpoint is not None:

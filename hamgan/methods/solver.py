@@ -75,6 +75,8 @@ class Solver:
         self._last_iterate: Tensor | None = None  # set while the game holds the output instead
         self._frozen: list[int] = saved.get("frozen", [])
         self._sum_of_x: float | None = None  # as the last step left it
+        exact = method.subtracts_gradients and self.layout.dtype == torch.float32
+        self._precision: Any = full_float32 if exact else nullcontext
         self._watching = method.second_order and method.checks != "off"
 
     def check(self) -> None:
@@ -83,6 +85,13 @@ class Solver:
         if method.checks != "off":
             for finding in findings(self.field, method.second_order, method.one_sided):
                 warn(finding, as_error=method.checks == "error")
+
+    def use_bfloat16(self) -> None:
+        """For the passes. The weights, the direction and the optimiser stay in float32."""
+        check_bears_bfloat16(self.method)
+        device = self.layout.device.type
+        self.field.autocast = partial(torch.autocast, device, torch.bfloat16, cache_enabled=False)
+        self._precision = partial(torch.autocast, device, enabled=False)  # a trainer turns it on
 
     def begin(self) -> None:
         saved, self._saved = self._saved, {}
@@ -109,9 +118,8 @@ class Solver:
         field, layout = self.field, self.layout
         before, state = layout.read(), self.state
         self.descent.optimizer_step = optimizer_step
-        exact = self.method.subtracts_gradients and layout.dtype == torch.float32
         try:
-            with full_float32() if exact else nullcontext():
+            with self._precision():
                 self._start(before)
                 field.timing = Timing(draw.step)
                 self.method.move(self, before, draw.moved(layout.device, layout.dtype))
@@ -254,3 +262,11 @@ class Solver:
                 "a constraint in Game.project, or with GAN(clip=).",
                 as_error=self.method.checks == "error",
             )
+
+
+def check_bears_bfloat16(method: Any) -> None:
+    if method.subtracts_gradients:
+        raise InputError(
+            f"{type(method).__name__} subtracts gradients at nearby points, and with bf16-mixed's "
+            "three digits only their rounding would be left. Use 32-true."
+        )

@@ -17,7 +17,7 @@ from hamgan.core.field import Field
 from hamgan.core.first_pass import checked_field
 from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game, game_and_data
-from hamgan.games.trainer_support import callbacks_of
+from hamgan.games.trainer_support import callbacks_of, default_dtype
 from hamgan.methods.base import Method
 from hamgan.methods.solver import Solver
 from hamgan.support.errors import check_count
@@ -86,7 +86,7 @@ class Monitor(L.Callback):
             return
         self.solver = callbacks_of(trainer, Method)[0].solver
         self._modes = {module: module.training for module in pl_module.modules()}
-        with trainer.precision_plugin.forward_context():
+        with default_dtype(trainer):
             self._prepare()
         if trainer.global_step == 0 or not self.latest:
             self.latest_step = -1
@@ -130,7 +130,7 @@ class Monitor(L.Callback):
             if state := saved.get("callbacks", {}).get(self.state_key):
                 self.load_state_dict(state)
         self.solver, self.final = None, True
-        with self._as_in_training(), trainer.precision_plugin.forward_context():
+        with self._as_in_training(), default_dtype(trainer):
             self._prepare()
             with seeded(0, self.field.layout.device):
                 self.latest = self.measure(self.field.layout.read(), max(self.latest_step, 0))
@@ -157,7 +157,7 @@ class Monitor(L.Callback):
         assert solver is not None
         began = time.process_time()
         self.final = final or step == trainer.max_steps
-        with trainer.precision_plugin.forward_context(), seeded(0, solver.layout.device):
+        with default_dtype(trainer), seeded(0, solver.layout.device):
             self.latest, self.latest_step = self.measure(solver.output(), step), step
         plateau: Any = solver.scheduler
         is_due = isinstance(plateau, ReduceLROnPlateau) and step > 0 and step % self.interval == 0

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hamgan.core.first_pass import check_second_derivative
-from hamgan.games.trainer_support import callbacks_of
+from hamgan.games.trainer_support import callbacks_of, default_dtype
 from hamgan.methods.base import Method
 from hamgan.metrics.pictures import eigenvalue_plot
 from hamgan.monitors import jacobian
@@ -72,7 +72,7 @@ class DiagnosticsMonitor(Monitor):
             self.field = progress.field
             self.field.begin()
             # A first-order method may have trained a game that has no second derivative.
-            with trainer.precision_plugin.forward_context(), contextlib.suppress(InputError):
+            with default_dtype(trainer), contextlib.suppress(InputError):
                 self.prepare()
                 self.finding = self._judge(progress.solver.output(), progress)
 

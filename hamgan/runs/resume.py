@@ -29,6 +29,7 @@ _KINDS = (
     profilers.Profiler,
     strategies.Strategy,
 )
+_PRECISIONS = {"64": "64-true", "bf": "bf16-mixed"}
 #: Settings that leave a run's meaning alone. The data itself is compared by its fingerprint, so
 #: it may move.
 _MAY_CHANGE = {
@@ -61,7 +62,7 @@ def check_same_config(stored: dict[str, Any], config: dict[str, Any]) -> None:
     sections = ("model", "data", "method", "seed_everything")
     before, now = (flattened({key: each.get(key) for key in sections}) for each in (stored, config))
     before["trainer.precision"], now["trainer.precision"] = (
-        "64-true" if str(each["trainer"].get("precision")).startswith("64") else "32-true"
+        _PRECISIONS.get(str(each["trainer"].get("precision"))[:2], "32-true")
         for each in (stored, config)
     )
     check_same_run({key: was for key, was in before.items() if key not in _MAY_CHANGE}, now)

@@ -42,6 +42,13 @@ def set_generator_states(states: dict[str, Any], device: torch.device) -> None:
         torch.get_device_module(device).set_rng_state(states[device.type], device)
 
 
+def seed_torch(seed: int, device: torch.device) -> None:
+    # torch.manual_seed visits every back end, which is too slow to do at every pass.
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        torch.get_device_module(device).manual_seed(seed)
+
+
 class BorrowedGenerators:
     """Seeds the global generators, as often as need be, and then puts them back as they were."""
 
@@ -53,10 +60,7 @@ class BorrowedGenerators:
         self._states = self._states or generator_states(self.device)
         random.seed(seed)
         np.random.seed(seed)
-        # torch.manual_seed visits every back end, which is too slow to do at every pass.
-        torch.default_generator.manual_seed(seed)
-        if self.device.type != "cpu":
-            torch.get_device_module(self.device).manual_seed(seed)
+        seed_torch(seed, self.device)
 
     def give_back(self) -> None:
         if self._states is not None:

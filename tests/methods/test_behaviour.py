@@ -153,7 +153,7 @@ class Branching(Rotation):
 
 class Noisy(Rotation):
     def losses(self, batch):
-        return super().losses([batch[0] + torch.randn_like(batch[0])])
+        return super().losses([batch[0] + torch.bernoulli(batch[0].sigmoid())])
 
 
 class Annealed(Rotation):
@@ -216,7 +216,7 @@ def test_a_game_that_cannot_work_says_why(make, message):
     [
         (lambda: trainer(1), "no method"),
         (lambda: trainer(1, hamgan.SGDA(), hamgan.SHGD()), "SGDA and SHGD"),
-        (lambda: trainer(1, hamgan.SGDA(), precision="bf16-mixed"), "32-true or 64-true"),
+        (lambda: trainer(1, hamgan.SGDA(), precision="bf16-true"), "32-true, 64-true"),
         (lambda: trainer(1, hamgan.SGDA([0.1, 0.1, 0.1])), "3 values for 2 players"),
         (lambda: trainer(1, hamgan.SGDA(0.1, partial(torch.optim.Adam, lr=0.5))), "override"),
         (lambda: trainer(1, hamgan.SGDA(0.1, torch.optim.LBFGS)), "one gradient for each step"),
