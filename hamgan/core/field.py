@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import torch
@@ -16,8 +17,14 @@ from hamgan.core.passes import CURRENT_PASS, Pass, Timing
 from hamgan.core.projection import Projection
 from hamgan.core.second_derivatives import Workaround, workarounds_for
 from hamgan.support.errors import NotTraceable
-from hamgan.support.private import nodes_made
-from hamgan.support.randomness import BorrowedGenerators, python_or_numpy_has_drawn
+from hamgan.support.private import nodes_made, recomputing
+from hamgan.support.randomness import (
+    BorrowedGenerators,
+    generator_states,
+    python_or_numpy_has_drawn,
+    seeded,
+    set_generator_states,
+)
 
 T = TypeVar("T")
 State = dict[str, Tensor]
@@ -175,6 +182,7 @@ class Field:
             self.generators.seed(batch.seed)
             stack.callback(CURRENT_PASS.reset, CURRENT_PASS.set(done))
             stack.enter_context(layout.using(leaves, done.buffers))
+            stack.enter_context(recomputing(partial(self._replaying, leaves)))
             if self.workarounds:
                 stack.enter_context(self.working_around())
             if self.autocast:
@@ -236,8 +244,23 @@ class Field:
         return torch.stack([layout.join(filled(each, u)) for each in (pulled, pushed)]).detach()
 
     def as_in(self, done: Pass) -> AbstractContextManager[None]:
-        """Activation checkpointing runs the networks again, in the midst of a backward pass."""
+        """A custom backward may read parameters, or run the networks again."""
         return self.layout.using(done.leaves, self.buffer_copies())
+
+    def _replaying(self, leaves: Sequence[Tensor], function: Any) -> Any:
+        """For an activation checkpoint: `function` as it would run now, whenever it is called."""
+        layout, device = self.layout, self.layout.device
+        buffers = {name: buffer.clone() for name, buffer in layout.buffers().items()}
+        states = generator_states(device)
+
+        def replay(*args: Any, **kwargs: Any) -> Any:
+            copies = {name: buffer.clone() for name, buffer in buffers.items()}
+            nested = recomputing(partial(self._replaying, leaves))
+            with seeded(0, device), layout.using(leaves, copies), self.working_around(), nested:
+                set_generator_states(states, device)
+                return function(*args, **kwargs)
+
+        return replay
 
     def work_around(self, second_order: bool) -> None:
         """From now on, avoid the operations whose derivatives would be missing or wrong."""

@@ -29,6 +29,8 @@ def checked_field(game: Any, data: Any, second_order: bool = False) -> Field:
     field.workarounds = [without_torch_compile] if any(map(is_compiled, game.modules())) else []
     try:
         _check_losses(field.evaluate(x, batch).losses, len(field.layout.players))
+        field.layout.find_buffers()
+        field.begin()
         field.work_around(second_order)
         done = field.evaluate(x, batch)
         _check_parameters_are_replaced(field, done.losses)

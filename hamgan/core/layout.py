@@ -38,9 +38,14 @@ class Layout:
             for name, parameter in store.items()
             if id(parameter) in position
         ]
+        self._buffer_stores = {prefix: store for prefix, (_, store) in stores.items()}
+        self.find_buffers()
+
+    def find_buffers(self) -> None:
+        """Called again after the first pass, which may fill one that was registered as None."""
         self._buffer_places = {
             f"{prefix}.{name}": (store, name)
-            for prefix, (_, store) in stores.items()
+            for prefix, store in self._buffer_stores.items()
             for name, buffer in store.items()
             if buffer is not None
         }

@@ -13,7 +13,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 from hamgan.support.errors import InputError
-from hamgan.support.private import fused_weight_norm
+from hamgan.support.private import fused_weight_norm, recomputing
 
 Workaround = Callable[[], AbstractContextManager[Any]]
 
@@ -120,7 +120,14 @@ def twice_differentiable() -> Iterator[None]:
     weight norm or `torch.compile`, or a norm layer under a gradient penalty.
     """
     written_out = WrittenOut({fused_weight_norm: _weight_norm} | _NORMS)
-    with without_torch_compile(), sdpa_kernel(SDPBackend.MATH), _without_cudnn(), written_out:
+    also_recomputed = recomputing(lambda function: twice_differentiable()(function))
+    with (
+        without_torch_compile(),
+        sdpa_kernel(SDPBackend.MATH),
+        _without_cudnn(),
+        written_out,
+        also_recomputed,
+    ):
         yield
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import lightning as L
 import torch
+from lightning.pytorch.callbacks import WeightAveraging
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor, nn
 
@@ -140,7 +141,10 @@ class Game(L.LightningModule):
         if self._is_fitting():  # before Lightning's own check, which advises automatic optimisation
             check_fit(trainer, self)
         # The method goes first: its setup sizes the game, which another callback's may copy.
-        trainer.callbacks.sort(key=lambda each: not _is_method(each))  # type: ignore[attr-defined]
+        # Any average comes next, so that monitors find it up to date.
+        trainer.callbacks.sort(
+            key=lambda each: (not _is_method(each), not isinstance(each, WeightAveraging))
+        )  # type: ignore[attr-defined]
         usual = [getattr(hamgan, name) for name in self.default_monitors]
         return [kind() for kind in usual if not callbacks_of(trainer, kind)]
 

@@ -48,7 +48,7 @@ class InTrainer(L.Callback):
             self._earlier = None
         elif self._earlier is None or self._earlier.game is not game:
             raise InputError("This trainer has trained another game or method. Make a new one.")
-        interval = trainer.val_check_interval
+        interval = getattr(trainer, "val_check_interval", None)  # one of time sets none
         if isinstance(interval, int) and interval > data.epoch_length(limited=True):
             trainer.check_val_every_n_epoch = None  # it then counts across epochs
 
@@ -58,7 +58,8 @@ class InTrainer(L.Callback):
         if trainer.training:
             saved_run.check_resumable(checkpoint, pl_module, self)
             self._checkpoint, self._earlier = checkpoint, None
-            private.place_in_epoch(checkpoint, trainer.datamodule.epoch_length(limited=True))  # type: ignore[attr-defined]
+            length = trainer.datamodule.epoch_length(limited=True)  # type: ignore[attr-defined]
+            self._validation_to_come = private.place_in_epoch(checkpoint, length)
 
     def make_solver(self, trainer: L.Trainer, game: Game) -> Any:
         """The game's `configure_optimizers`."""
@@ -91,8 +92,8 @@ class InTrainer(L.Callback):
         self._optimizer_step = _LightningStep(trainer, pl_module)
         if (checkpoint := self._checkpoint) is not None:
             saved_run.restore_generators(checkpoint, self.solver.layout.device)
-            if trainer.global_step % trainer.num_training_batches == 0:
-                private.begin_epoch_afresh(trainer)
+            trainer.callback_metrics.update(checkpoint["hamgan"].get("logged", {}))
+            private.go_on_in_epoch(trainer, self._validation_to_come)
         self._checkpoint = None
 
     def take_step(self, game: Game, draw: Draw) -> Tensor:
@@ -140,6 +141,8 @@ class InTrainer(L.Callback):
     ) -> None:
         if self.solver is not None and self.solver.game is pl_module:
             saved_run.save_run(checkpoint, self.solver)
+            # The end of an epoch may still be to come, and read them.
+            checkpoint["hamgan"]["logged"] = dict(trainer.callback_metrics)
 
     def _bypassed(self, game: L.LightningModule, hook: str) -> InputError:
         return InputError(

@@ -103,43 +103,57 @@ def _for_group(group: dict[str, Any], layout: Layout, by_player: list[float]) ->
     return values.pop() if values else by_player[0]
 
 
-def _class_default(optimizer: Optimizer) -> Any:
-    declared = inspect.signature(type(optimizer)).parameters.get("lr")
-    return optimizer.defaults.get("lr") if declared is None else declared.default
+def _has_own_lr(make: Any, optimizer: Optimizer) -> bool:
+    """Whether the optimiser itself was given an lr, even one that equals its default."""
+    declared = inspect.signature(type(optimizer)).parameters
+    if "lr" not in declared:
+        return False
+    own, default = optimizer.defaults.get("lr"), declared["lr"].default
+    if isinstance(make, partial) and len(make.keywords) >= len(declared) - 1:
+        # A config gives every argument, and leaves SGD's lr in when it names another optimiser.
+        return own not in (default, _SGD_DEFAULT_LR)
+    return own is not default
 
 
 def _check_own_lr(method: Any, optimizer: Optimizer, step_sizes: list[float]) -> None:
-    own, make, name = optimizer.defaults.get("lr"), method.optimizer, type(optimizer).__name__
+    own, name = optimizer.defaults.get("lr"), type(optimizer).__name__
     if own in step_sizes or isinstance(method.lr, str):
         return
     advice = "Set the step size on the method alone (--method.lr)."
-    # A config that names another optimiser is parsed with the default lr of SGD left in it.
-    if own not in (_class_default(optimizer), _SGD_DEFAULT_LR):
-        raise InputError(
-            f"{name} was given lr={own}, which the method's lr would override. {advice}"
-        )
-    arguments = len(inspect.signature(type(optimizer)).parameters)
-    if isinstance(make, partial) and len(make.keywords) < arguments - 1:  # a config gives all
-        meant = "lr" in make.keywords
-    else:  # a function or a config, in which a given lr cannot be told from the default
-        meant = not inspect.isclass(make) and name != "SGD" and method.lr == DEFAULT_LR
-    if meant:
-        warn(f"{name} has lr={own}, but the method's lr, {method.lr}, is what counts. {advice}")
+    if _has_own_lr(method.optimizer, optimizer):
+        if own not in (
+            inspect.signature(type(optimizer)).parameters["lr"].default,
+            _SGD_DEFAULT_LR,
+        ):
+            raise InputError(
+                f"{name} was given lr={own}, which the method's lr would override. {advice}"
+            )
+    elif (
+        name == "SGD"
+        or method.lr != DEFAULT_LR
+        or "lr" not in getattr(method.optimizer, "keywords", ())
+    ):
+        return  # what is left is a config that may have named this lr, and none for the method
+    warn(f"{name} has lr={own}, but the method's lr, {method.lr}, is what counts. {advice}")
 
 
 def _give_step_sizes(
     method: Any, optimizer: Optimizer, layout: Layout, step_sizes: list[float]
 ) -> None:
     """A user's own groups keep the step sizes that they name, and otherwise get the method's."""
-    own = {float(group["lr"]) for group in optimizer.param_groups}
-    if own & set(step_sizes) and _class_default(optimizer) not in own - set(step_sizes):
-        return
+    groups, default = optimizer.param_groups, optimizer.defaults.get("lr")
+    unnamed = (
+        []
+        if _has_own_lr(method.optimizer, optimizer)
+        else [g for g in groups if g["lr"] is default]
+    )
     if method.lr == DEFAULT_LR:
+        if unnamed:
+            warn(f"The optimiser's own groups name no lr, so they train at its default, {default}.")
         return
-    unset = [g for g in optimizer.param_groups if g["lr"] == _class_default(optimizer)]
-    for group in unset:
+    for group in unnamed:
         group["lr"] = _for_group(group, layout, step_sizes)
-    if not unset:
+    if not {float(group["lr"]) for group in groups} & set(step_sizes):
         warn(f"The optimiser's own groups set their step sizes, so lr={method.lr} is not used.")
 
 

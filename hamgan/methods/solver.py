@@ -26,6 +26,7 @@ from hamgan.methods.optimizers import for_each_player, plain_momentum, rescale
 from hamgan.methods.rule import Rule
 from hamgan.methods.step_size import choose_step_size
 from hamgan.support.errors import DivergedError, InputError, warn
+from hamgan.support.formats import check_storable
 from hamgan.support.private import tree_map_only
 
 
@@ -101,6 +102,8 @@ class Solver:
             return
         saved = tree_map_only(Tensor, lambda tensor: tensor.to(self.layout.device), saved)
         self.state = saved["state"]
+        for k in self._frozen:
+            self.layout.parameters[k].requires_grad_(False)
         self.game.loss_state = saved.get("loss_state", self.game.loss_state)
         if saved["last_iterate"] is not None:
             self.layout.write(saved["last_iterate"])
@@ -136,6 +139,7 @@ class Solver:
             layout.write_buffers(self.data.processes.agree(field.advanced))
         if field.loss_state is not None:
             self.game.loss_state = field.loss_state
+            check_storable(field.loss_state, "loss_state")
         if self.scheduler is not None and not isinstance(self.scheduler, ReduceLROnPlateau):
             self.scheduler.step()
         self.cost, self._unpaid = self.cost + self._unpaid + field.cost, 0

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import lightning as L
@@ -113,10 +113,6 @@ class Monitor(L.Callback):
         if trainer.state.fn != "fit":
             self.on_test_epoch_end(trainer, pl_module)
 
-    def on_validation_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if self._is_read_at_an_end(trainer) and callbacks_of(trainer, WeightAveraging):
-            self.latest_step = -1  # it is about to swap in the weights that a checkpoint holds
-
     def on_validation_batch_end(self, trainer: L.Trainer, *_: Any, **__: Any) -> None:
         if self._is_read_at_an_end(trainer):
             with self._as_in_training():
@@ -158,7 +154,7 @@ class Monitor(L.Callback):
         began = time.process_time()
         self.final = final or step == trainer.max_steps
         with default_dtype(trainer), seeded(0, solver.layout.device):
-            self.latest, self.latest_step = self.measure(solver.output(), step), step
+            self.latest, self.latest_step = self._measure_what_is_saved(trainer, solver), step
         plateau: Any = solver.scheduler
         is_due = isinstance(plateau, ReduceLROnPlateau) and step > 0 and step % self.interval == 0
         if is_due and plateau.monitor in self.latest:
@@ -167,6 +163,16 @@ class Monitor(L.Callback):
         for logger in trainer.loggers:
             logger.log_metrics(with_logarithms(self.latest), step)
         self.seconds += time.process_time() - began
+
+    def _measure_what_is_saved(self, trainer: L.Trainer, solver: Solver) -> dict[str, float]:
+        """Under WeightAveraging that is the average, which its validation hooks swap in and out."""
+        if not (averages := callbacks_of(trainer, WeightAveraging)):
+            return self.measure(solver.output(), trainer.global_step)
+        with ExitStack() as stack:
+            for each in () if trainer.validating else averages:
+                each.on_validation_epoch_start(trainer, self.game)
+                stack.callback(each.on_validation_epoch_end, trainer, self.game)
+            return self.measure(solver.layout.read(), trainer.global_step)
 
     def _prepare(self) -> None:
         self.field = checked_field(self.game, self.data)

@@ -55,12 +55,11 @@ class Checkpoints(Checkpoint):
 
     def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
         due = trainer.global_step % self.every == 0
-        # An epoch's last step is saved once the callbacks of the epoch's end have seen it.
-        if (due or self.best is not None) and not trainer.is_last_batch:
+        if due or self.best is not None:
             self._save(trainer, last=due)
 
     def on_train_epoch_end(self, trainer: L.Trainer, *_: Any) -> None:
-        self._save(trainer, last=trainer.global_step % self.every == 0)
+        self._save(trainer, last=False)  # a monitor may have measured for another callback
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self._save(trainer, last=True)

@@ -45,3 +45,17 @@ def check_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
             f"This is not the run that the checkpoint belongs to: {'; '.join(differences[:4])}. "
             "Resume without these changes, or start a new run from its weights with --weights."
         )
+
+
+def check_storable(value: Any, path: str) -> None:
+    """Much else saves without complaint, and then cannot be loaded with `weights_only`."""
+    if type(value) in (dict, list, tuple):
+        for key, inner in value.items() if type(value) is dict else enumerate(value):
+            check_storable(inner, f"{path}[{key!r}]")
+    elif not (value is None or type(value) in (bool, int, float, str) or hasattr(value, "grad_fn")):
+        raise InputError(
+            f"{path} is a {type(value).__name__}, which a checkpoint cannot give back. Keep only "
+            "tensors, Python's numbers, strings, lists, tuples and dicts there."
+        )
+    elif getattr(value, "grad_fn", None) is not None:
+        raise InputError(f"{path} still has its graph. Keep it with detach().")

@@ -15,6 +15,7 @@ from torch.nn.utils.parametrizations import _SpectralNorm
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 from torch.utils import _python_dispatch, _pytree
+from torch.utils import checkpoint as activations
 
 # One call in C++ each, where the public way takes one for each parameter.
 flatten, unflatten = _flatten_dense_tensors, _unflatten_dense_tensors
@@ -143,33 +144,70 @@ def checkpoint_triggers(callback: Any) -> tuple[int, Any]:
     return steps, getattr(callback, "_train_time_interval", None)
 
 
-def place_in_epoch(checkpoint: dict[str, Any], epoch_length: int) -> None:
-    """Set Lightning's counters from the step alone.
+def place_in_epoch(checkpoint: dict[str, Any], epoch_length: int) -> bool:
+    """Set Lightning's counters from the step. Returns whether its validation was still to come.
 
-    As saved they depend on the hook that saved them: it would count a run's last, partial epoch
-    as whole, and end a finished one a second time.
+    Left alone, it would count a run's last, partial epoch as whole, end a finished epoch a second
+    time, and never end one that was saved at its last step.
     """
     step, loop = checkpoint["global_step"], checkpoint["loops"]["fit_loop"]
+    epoch, batch = (loop[key]["current"] for key in ("epoch_progress", "epoch_loop.batch_progress"))
     epochs, batches = divmod(step, epoch_length)
-    inside = int(batches > 0)  # then as if saved in on_train_batch_end
+    if step and not batches and epoch["processed"] < epoch["started"]:
+        epochs, batches = epochs - 1, epoch_length
 
-    def counts(started: int, processed: int, completed: int) -> dict[str, int]:
-        return dict(ready=started, started=started, processed=processed, completed=completed)  # noqa: C408
+    def counts(started: int, ended: int) -> dict[str, int]:
+        return {"ready": started, "started": started, "processed": ended, "completed": ended}
 
-    epoch = counts(epochs + inside, epochs, epochs)
-    loop["epoch_progress"] = {"total": epoch, "current": epoch}
-    loop["epoch_loop.state_dict"] = {"_batches_that_stepped": step - inside}
+    loop["epoch_progress"] = dict.fromkeys(
+        ("total", "current"), counts(epochs + (batches > 0), epochs)
+    )
+    loop["epoch_loop.state_dict"] = {"_batches_that_stepped": step}
     loop["epoch_loop.batch_progress"] = {
-        "total": counts(step, step, step - inside),
-        "current": counts(batches, batches, batches - inside),
-        "is_last_batch": False,
+        "total": counts(step, step),
+        "current": counts(batches, batches),
+        "is_last_batch": batches == epoch_length,
     }
     loop.pop("epoch_loop.val_loop.batch_progress", None)
+    return batch["completed"] < batch["processed"]
 
 
-def begin_epoch_afresh(trainer: Any) -> None:
-    """Resumed between epochs, Lightning would count one idle turn of its loop as a logged step."""
-    trainer.fit_loop.epoch_loop.restarting = False
+def go_on_in_epoch(trainer: Any, validation_to_come: bool) -> None:
+    """After `place_in_epoch`, at the start of training: do just what the saved step had left."""
+    from lightning.pytorch.loops.evaluation_loop import RestartStage
+
+    loop = trainer.fit_loop.epoch_loop
+    if loop.batch_progress.current.ready == 0:
+        loop.restarting = False
+    elif loop._should_check_val_fx(None):
+        loop._batches_that_stepped -= 1  # it makes one turn for the validation, and counts that
+        if validation_to_come:
+            loop.val_loop._restart_stage = RestartStage.RESTARTED_MID_EVALUATION
+    elif loop.batch_progress.is_last_batch:  # it would take one more step before the epoch's end
+
+        def skip_once(_fetcher: Any) -> None:
+            del loop.run
+            loop.on_iteration_done()
+
+        loop.run = skip_once
+
+
+@contextmanager
+def recomputing(wrap: Callable[[Any], Any]) -> Iterator[None]:
+    """Activation checkpoints made meanwhile run `wrap(function)` again, in place of `function`.
+
+    The public way, `context_fn`, is an argument of the user's own call.
+    """
+    original = activations._checkpoint_without_reentrant_generator
+    activations._checkpoint_without_reentrant_generator = lambda function, *args, **kwargs: (
+        original(  # type: ignore[assignment]
+            wrap(function), *args, **kwargs
+        )
+    )
+    try:
+        yield
+    finally:
+        activations._checkpoint_without_reentrant_generator = original
 
 
 def summary_writer(events: Any, folder: str) -> Any:

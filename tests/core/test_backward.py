@@ -2,6 +2,7 @@ import copy
 import subprocess
 import sys
 import warnings
+from functools import partial
 
 import lightning as L
 import pytest
@@ -9,6 +10,7 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 import hamgan
 from tests.gans import fit, flat, network
@@ -145,6 +147,19 @@ def test_a_missing_or_wrong_second_derivative_is_named(layer, message, mendable)
         losses = losses_of(G, D, *batch())
     hamgan.backward(losses, [G, D], descent=False)
     assert G[0].bias.grad[0].item() == pytest.approx(slope.item(), rel=1e-5)
+
+
+def test_a_checkpointed_weight_norm_is_written_out_when_it_is_recomputed_too():
+    def gradient(saving):
+        G, D = small(nn.utils.parametrizations.weight_norm(nn.Linear(8, 8)))
+        with hamgan.twice_differentiable():
+            critic = partial(checkpoint, D, use_reentrant=False) if saving else D
+            losses = losses_of(G, critic, *batch())
+        hamgan.backward(losses, [G, D])
+        return G[0].bias.grad
+
+    found = [(torch.manual_seed(0), gradient(saving))[1] for saving in (False, True)]
+    torch.testing.assert_close(*found)
 
 
 def test_a_freed_graph_and_other_mistakes_are_named():

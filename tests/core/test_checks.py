@@ -2,6 +2,7 @@
 
 import random
 import warnings
+from collections import deque
 from contextlib import contextmanager
 
 import numpy as np
@@ -333,3 +334,23 @@ def test_a_clamp_after_the_step_is_pointed_to_project():
 def test_a_rising_hamiltonian_is_said_while_the_run_goes_on():
     with pytest.warns(hamgan.HamganWarning, match="H keeps rising: at step"):
         fit(Rotation(), rotation_data(), hamgan.SGDA(0.3), 100, hamgan.ConvergenceMonitor(10))
+
+
+@pytest.mark.parametrize("kept", [deque([1]), np.float64(1), torch.ones(1, requires_grad=True) * 2])
+def test_state_that_could_not_be_resumed_is_refused_at_once(kept):
+    def keeping(game, real, fake):
+        game.loss_state["kept"] = [kept]
+        return usual(game, real, fake)
+
+    with pytest.raises(hamgan.InputError, match=r"loss_state\['kept'\]\[0\]"):
+        trained(Game(keeping), steps=1)
+
+
+def test_a_buffer_that_the_first_call_fills_advances_once_in_a_step():
+    def counting(game, real, fake):
+        game.count = torch.zeros(()) if game.count is None else game.count + 1
+        return usual(game, real, fake)
+
+    (game := Game(counting)).register_buffer("count", None)
+    trained(game, steps=5)
+    assert game.count == 5

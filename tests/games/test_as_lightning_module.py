@@ -217,3 +217,14 @@ def test_the_parent_of_spawned_processes_gets_the_trained_networks():
 
 if __name__ == "__main__":
     torch.testing.assert_close(spawned(2), spawned(1), rtol=1e-4, atol=1e-5)
+
+
+def test_what_was_frozen_in_mid_run_stays_so_in_a_resumed_one(tmp_path):
+    def run(steps, **options):
+        freeze = LambdaCallback(on_train_epoch_start=lambda _, game: game.v.requires_grad_(False))
+        return fit(Rotation(), rotation_data(), hamgan.LSVRHG(0.1), steps, freeze, **options)
+
+    run(3).save_checkpoint(tmp_path / "a")
+    assert_equal(
+        *(point(each.lightning_module) for each in (run(6, ckpt_path=tmp_path / "a"), run(6)))
+    )

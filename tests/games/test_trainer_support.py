@@ -4,6 +4,7 @@ import copy
 import inspect
 import re
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import lightning as L
@@ -163,6 +164,7 @@ ARGUMENTS = {
     "val_check_interval": lambda: (
         run(val_check_interval=3).hooks["validation_end"][:4] == [0, 3, 6, 10]
         and run(val_check_interval=9).hooks["validation_end"] == [0, 9, 18]
+        and ends_as_usual(run(val_check_interval="00:00:10:00"))
     ),
     "check_val_every_n_epoch": lambda: (
         run(check_val_every_n_epoch=2).hooks["validation_end"] == [0, 14]
@@ -374,35 +376,57 @@ def test_a_hook_that_is_never_called_is_named():
         run(stock.LambdaCallback(on_after_backward=lambda *_: None))
 
 
-@pytest.mark.parametrize("options", [{}, {"every_n_train_steps": 10}, {"every_n_train_steps": 7}])
-@pytest.mark.parametrize("limit", [{"max_steps": 28}, {"max_steps": -1, "max_epochs": 4}])
-def test_a_resumed_run_has_the_epochs_and_logs_of_an_unbroken_one(options, limit):
+@pytest.mark.parametrize(
+    ("options", "step"),
+    [
+        ({}, 14),
+        ({"save_on_train_epoch_end": False}, 14),
+        *(({"every_n_train_steps": step}, step) for step in (3, 7, 9)),
+    ],
+)
+@pytest.mark.parametrize(
+    "limit",
+    [
+        {"max_steps": 28},
+        {"max_steps": 28, "val_check_interval": 3},
+        {"max_steps": -1, "max_epochs": 4, "check_val_every_n_epoch": 2},
+    ],
+)
+def test_a_resumed_run_has_the_hooks_and_logs_of_an_unbroken_one(options, step, limit):
+    class Journal(L.Callback):
+        """Its state is all the hooks so far, so that none may be lost or called twice."""
+
+        def __init__(self):
+            self.entries = []
+            for hook in "train_epoch_start", "train_epoch_end", "validation_end":
+                setattr(self, f"on_{hook}", partial(self.note, hook))
+
+        def note(self, hook, trainer, _):
+            self.entries.append((hook, trainer.global_step, trainer.current_epoch))
+
+        def state_dict(self):
+            return {"entries": list(self.entries)}
+
+        def load_state_dict(self, state):
+            self.entries = state["entries"]
+
     saver = stock.ModelCheckpoint("saved", "{step}", save_top_k=-1, **options)
-    whole = saving(saver, **limit)
-    step = options.get("every_n_train_steps", 14)
-    logger = CSVLogger(".")
-    resumed = run(
-        game=Logging(), ckpt_path=renamed(f"saved/step={step}.ckpt"), logger=logger, **limit
-    )
+    limit = limit | {"num_sanity_val_steps": 0}
+    whole = saving(saver, journal := Journal(), game=Logging(), **limit)
+    path = max(Path("saved").iterdir(), key=lambda path: -abs(int(path.stem[5:]) - step))
+    logger, first = CSVLogger("."), int(path.stem[5:])
+    more = {"game": Logging(), "logger": logger, "log_every_n_steps": 1}
+    resumed = run(again := Journal(), ckpt_path=path, **more, **limit)
     assert_equal(point(resumed.lightning_module), point(whole.lightning_module))
-    assert resumed.current_epoch == whole.current_epoch == 4
-    for hook, first in ("train_epoch_start", step), ("train_epoch_end", step + 1):
-        assert resumed.hooks[hook] == [at for at in whole.hooks[hook] if at >= first]
-    folder = logged(ckpt_path="renamed.ckpt", log_every_n_steps=1, **limit)
-    assert steps_logged(folder) == [(k, k) for k in range(step, 28)]
-
-
-def renamed(path):
-    checkpoint = torch.load(path)
-    checkpoint["hamgan"]["identity"]["game"] = "Logging"
-    torch.save(checkpoint, "renamed.ckpt")
-    return "renamed.ckpt"
+    assert again.entries == journal.entries
+    assert steps_logged(Path(logger.log_dir)) == [(k, k) for k in range(first, 28)]
 
 
 def test_an_averaged_checkpoint_has_the_score_of_its_weights():
-    saver = stock.ModelCheckpoint("saved", monitor=H, save_top_k=-1, every_n_epochs=1)
-    saving(stock.WeightAveraging(), saver, max_steps=14)
-    assert all(score == hamiltonian(path) for path, score in saver.best_k_models.items())
+    for options in {}, {"every_n_train_steps": 4}:
+        saver = stock.ModelCheckpoint("saved", monitor=H, save_top_k=-1, **options)
+        saving(saver, hamgan.ConvergenceMonitor(), stock.EMAWeightAveraging(decay=0.7))
+        assert all(score == hamiltonian(path) for path, score in saver.best_k_models.items())
     saver = stock.ModelCheckpoint("outputs", monitor=H, save_top_k=-1)
     saving(saver, method=hamgan.SGDA(0.3, output="average"))
     assert all(score == hamiltonian(path) for path, score in saver.best_k_models.items())

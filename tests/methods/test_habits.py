@@ -64,10 +64,10 @@ class Habits(hamgan.Game):
         return self.G.parameters(), [p for p in self.parameters() if id(p) not in own]
 
     def block(self, h):
-        h = self.second(h).tanh()
+        h = self.second(self.inner(h)).tanh()
         return self.third(F.dropout(h, 0.2) if "dropout" in self.habits else h)
 
-    def D(self, x):
+    def inner(self, x):
         has = self.habits.__contains__
         h = self.first(x)
         for name, axis in ("batch norm", 0), ("layer norm", 1):
@@ -80,7 +80,10 @@ class Habits(hamgan.Game):
         h = h + (torch.randn_like(h) if has("torch noise") else 0) / 9
         h = h * (1 + random.random() if has("python noise") else 1)
         h = h + (np.random.normal() if has("numpy noise") else 0)
-        saving = has("checkpointing") and not self.plain
+        return h
+
+    def D(self, h):
+        saving = "checkpointing" in self.habits and not self.plain
         return (checkpoint(self.block, h, use_reentrant=False) if saving else self.block(h)).sum(1)
 
     def losses(self, batch):

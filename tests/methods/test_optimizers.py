@@ -109,6 +109,7 @@ def no_decay_on_biases(groups):
         lambda groups: optim.SGD([groups[1] | {"lr": 0.2}, groups[0]]),
         lambda groups: optim.SGD([group | {"params": group["params"][:2]} for group in groups]),
         lambda groups: optim.SGD(groups[1:]),
+        lambda groups: optim.Adam([groups[0], groups[1] | {"lr": 1e-3}]),
         partial(optim.Adam, fused=True),
     ],
 )
@@ -143,6 +144,8 @@ def test_a_scheduler_that_sets_its_own_step_sizes():
     [
         (lambda: hamgan.SGDA(optimizer=partial(optim.Adam, lr=1e-3)), "Adam has lr=0.001"),
         (lambda: hamgan.SGDA(optimizer=lambda p: optim.Adam(p, lr=1e-3)), "Adam has lr=0.001"),
+        (lambda: hamgan.SGDA(0.1, lambda p: optim.SGD(p, lr=1e-3)), "SGD has lr=0.001"),
+        (lambda: hamgan.SGDA(0.01, lambda g: optim.SGD(g[0]["params"])), "name no lr"),
         (lambda: hamgan.Lookahead(hamgan.SGDA(lr=0.1), lr=0.01), "uses its method's lr, 0.1"),
         (
             lambda: hamgan.SGDA(scheduler=optim.lr_scheduler.ReduceLROnPlateau),

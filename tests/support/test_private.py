@@ -128,6 +128,14 @@ def test_what_a_trainer_and_a_checkpoint_callback_were_given():
     assert private.syncs_batch_norm(trainer(1, strategy="ddp", sync_batchnorm=True))
 
 
+def test_recomputing():
+    x, calls = torch.ones(1, requires_grad=True), []
+    with private.recomputing(lambda function: lambda x: (calls.append(1), function(x))[1]):
+        y = torch.utils.checkpoint.checkpoint(torch.sin, x, use_reentrant=False)
+    y.backward()
+    assert calls == [1]
+
+
 def test_counting_a_step():
     assert fit(Rotation(), rotation_data(), hamgan.SGDA(), 3, max_epochs=1).global_step == 3
 
