@@ -17,8 +17,8 @@ data:
 method:
   class_path: Consensus
   init_args:
-    lr: 2e-3
-    weight: 0.1
+    lr: 8e-3
+    weight: 0.01
     one_sided: true  # the full term would spoil the reconstruction
     optimizer:
       class_path: torch.optim.Adam

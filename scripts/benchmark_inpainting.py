@@ -37,7 +37,7 @@ GRIDS = {
     "pairs": {"lr": STEP_SIZES, "weight": (0.001, 0.01, 0.1)},
 }
 #: Adam's are the best of --tune.
-SETTINGS = {"adam": {"lr": 4e-3, "beta": 0.5}, "pairs": {}, "full term": {"one_sided": False}}
+SETTINGS = {"adam": {"lr": 8e-3, "beta": 0.7}, "pairs": {}, "full term": {"one_sided": False}}
 
 
 def digits() -> dict[str, tuple[Tensor, Tensor]]:

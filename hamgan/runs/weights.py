@@ -7,7 +7,6 @@ from hamgan.games.base import game_and_data
 from hamgan.games.gan import GAN
 from hamgan.support.errors import InputError, warn
 
-
 _NAMES_SHOWN = 12
 
 
