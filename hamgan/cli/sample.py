@@ -21,14 +21,17 @@ def main(words: list[str]) -> int:
         metavar=("BLACK", "WHITE"),
         help="for a folder of images, if the data was floats",
     )
-    add("--count", type=int, default=100, help="how many samples (default: 100)")
+    add("--count", type=int, help="how many samples (default: 100, or one for each input)")
     add("--seed", "--seed_everything", type=int, default=0, help="fixes the samples (default: 0)")
     add("--label", help="the class to generate (default: the classes take turns)")
     given = parser.parse_args(words)
 
     # Late, so that --help need not import torch.
-    from hamgan.runs.sample_inputs import SampleInputs, stored_shape
+    from hamgan.runs.sample_inputs import USUAL_COUNT, SampleInputs, stored_shape
     from hamgan.runs.samples import stream_samples, trained_game
+
+    if given.count is None:
+        given.count = USUAL_COUNT
 
     game = trained_game(given.ckpt_path)
     inputs = SampleInputs(

@@ -22,7 +22,12 @@ from hamgan.runs.generator import to_training_units
 from hamgan.support.errors import InputError, check_count
 from hamgan.support.randomness import derive_seed
 
-USUAL_COUNT = 100
+
+class _NotGiven(int):
+    """A default that can be told from the same number, given."""
+
+
+USUAL_COUNT = _NotGiven(100)
 
 Given = Tensor | NDArray[Any] | Sequence[Any] | str | PathLike[str]
 
@@ -73,7 +78,7 @@ def stored_shape(spec: DataSpec) -> tuple[int, ...]:
 
 
 def _count(count: int, latents: Tensor | None, conditions: Sized | None) -> int:
-    sizes = {} if count == USUAL_COUNT else {"count": count}
+    sizes = {} if count is USUAL_COUNT else {"count": count}
     if latents is not None:
         sizes["latents"] = len(latents)
     if conditions is not None and (len(conditions) > 1 or not sizes):
@@ -81,7 +86,7 @@ def _count(count: int, latents: Tensor | None, conditions: Sized | None) -> int:
     if len(set(sizes.values())) > 1:
         asked = ", and ".join(f"{name} for {size:,}" for name, size in sizes.items())
         raise InputError(f"Samples are asked for in different numbers: {asked}. Make them agree.")
-    return next(iter(sizes.values()), count)
+    return next(iter(sizes.values()), int(count))
 
 
 def _latents(given: Given, shape: tuple[int, ...]) -> Tensor:

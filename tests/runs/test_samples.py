@@ -197,6 +197,7 @@ def test_latents_and_labels_are_the_users(tmp_path):
     for labels in ["a/b", "night", "a/b"], torch.tensor([1, 0, 1]):
         assert hamgan.sample(gan, condition=labels).mean((1, 2, 3)).tolist() == [255, 0, 255]
     np.save(tmp_path / "z.npy", np.zeros((2, 3)))
+    assert [len(hamgan.sample(gan, *count, condition=[0])) for count in ([], [100])] == [1, 100]
     found = hamgan.sample(gan, latents=tmp_path / "z.npy", condition="a/b")
     assert found.mean((1, 2, 3)).tolist() == [255, 255]
     for options, message in [
