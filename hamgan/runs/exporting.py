@@ -30,6 +30,7 @@ from hamgan.support.randomness import seeded, stream
 #: Of a sample's size, as training sees it. Rounding in another runtime stays far below this.
 _TOLERANCE = 1e-4
 _TRACED_BATCH, _TRIED_BATCHES = 5, (1, 2, 37)
+_NOISY_BATCHES = tuple(range(60, 76))  # a thousand samples fix a spread to a few percent
 
 Run = Callable[..., Tensor]
 
@@ -192,9 +193,10 @@ def _as_onnx(program: ExportedProgram, names: list[str]) -> tuple[bytes, Run]:
     return content, run
 
 
-def _compared(whole: TrainedGenerator, run: Run, shares_noise: bool) -> float | None:
+def _outputs(whole: TrainedGenerator, run: Run, batches: tuple[int, ...]) -> list[Tensor]:
+    """Of the file, of `sample`, and of `sample` with other noise, in training's units."""
     found, wanted, again = [], [], []
-    for count in _TRIED_BATCHES:
+    for count in batches:
         inputs = list(_inputs(whole, count, count).values())
         options = _as_arguments(inputs)
         wanted.append(sample(whole.game, seed=0, **options))
@@ -207,15 +209,21 @@ def _compared(whole: TrainedGenerator, run: Run, shares_noise: bool) -> float | 
                 f"The exported generator fails on a batch of {count}, so nothing was written: "
                 f"{_cause(error)} Its forward must treat every batch size alike."
             ) from error
-    file, own, other = (to_training_units(whole.spec, torch.cat(x)) for x in (found, wanted, again))
+    return [to_training_units(whole.spec, torch.cat(each)) for each in (found, wanted, again)]
+
+
+def _compared(whole: TrainedGenerator, run: Run, shares_noise: bool) -> float | None:
+    file, own, other = _outputs(whole, run, _TRIED_BATCHES)
     if not own.isfinite().all():
         raise InputError("The generator's samples are not finite. Export an earlier checkpoint.")
     error_found, size = float((file - own).abs().max()), max(1.0, float(own.abs().max()))
     if error_found <= _TOLERANCE * size:
         return error_found
-    # With noise of its own, the file should be as far from `sample` as a second `sample` is.
-    if not shares_noise and 0.7 < (file - own).norm() / (other - own).norm() < 1.4:
-        return None
+    if not shares_noise and not torch.equal(own, other):
+        # With noise of its own, the file should be as far from `sample` as a second `sample` is.
+        file, own, other = _outputs(whole, run, _NOISY_BATCHES)
+        if 0.8 < (file - own).norm() / (other - own).norm() < 1.25:
+            return None
     raise InputError(
         f"The exported generator differs from `sample` by {error_found:.1e}, so nothing was "
         "written. Look in its forward for noise from `random` or NumPy, for dropout that stays "
