@@ -12,7 +12,7 @@ from hamgan.core.chunking import Chunks
 from hamgan.core.draw import Batch, Indices
 from hamgan.core.gradients import Gradients, filled, gradient, player_gradients, pull_back
 from hamgan.core.layout import Layout
-from hamgan.core.passes import CURRENT_PASS, Pass
+from hamgan.core.passes import CURRENT_PASS, Pass, Timing
 from hamgan.core.projection import Projection
 from hamgan.core.second_derivatives import Workaround, workarounds_for
 from hamgan.support.errors import NotTraceable
@@ -51,6 +51,7 @@ class Field:
         self.workarounds: list[Workaround] = []
         self.generators = BorrowedGenerators(self.layout.device)
         self.traced = False
+        self.autocast: Workaround | None = None
         self._second_order: bool | None = None  # once workarounds are looked for
         self._graph_sizes: set[int] = set()
         self.chunking = Chunks()
@@ -70,6 +71,7 @@ class Field:
         self.live = live
         self.buffers = self.layout.buffers() if buffers is None else buffers
         self.training = training
+        self.timing = Timing()
         self.cost = 0
         self.losses: Sequence[Tensor] = ()
         self.advanced: dict[str, Tensor] = {}
@@ -165,6 +167,7 @@ class Field:
         leaves = layout.parameters if x is self.live else layout.leaves(x)
         trainable = [leaf.requires_grad for leaf in leaves]
         done = Pass(batch, first and self.training, self.traced, leaves, self.buffer_copies())
+        done.timing = self.timing
         nodes = nodes_made()
         with ExitStack() as stack:
             if not self.training:
@@ -174,6 +177,8 @@ class Field:
             stack.enter_context(layout.using(leaves, done.buffers))
             if self.workarounds:
                 stack.enter_context(self.working_around())
+            if self.autocast:
+                stack.enter_context(self.autocast())
             done.losses = _scalars(self.game.losses(batch.copied_data()))
             if self.traced and python_or_numpy_has_drawn(batch.seed):
                 raise NotTraceable("it draws random numbers from `random` or NumPy")
