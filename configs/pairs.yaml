@@ -29,6 +29,6 @@ quality:
   every: 500
   count: 500
 checkpoint:
-  best: quality/frechet
+  best: quality/error
 trainer:
   max_steps: 10000

@@ -29,6 +29,8 @@ def call_generator(generator: nn.Module, latents: Tensor, *condition: Tensor) ->
 
 def call_discriminator(discriminator: nn.Module, samples: Tensor, *condition: Tensor) -> Any:
     """Its inputs are copies: it may change them in place, and the losses need them again."""
+    if type(discriminator).__module__.startswith("hamgan.networks."):  # these change nothing
+        return discriminator(samples, *condition)
     if condition and takes_condition(discriminator):
         return discriminator(samples.clone(), *(each.clone() for each in condition))
     if condition and takes_both_as_one(discriminator, samples, condition[0]):

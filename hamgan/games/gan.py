@@ -133,7 +133,7 @@ class GAN(Game):
             watched.append((real, fake, on_real))
         real_logits, fake_logits = self._logits(on_real, real), self._logits(on_fake, fake)
         loss = self.loss if callable(self.loss) else LOSSES[self.loss]
-        scales = [loss(*each) for each in zip(real_logits, fake_logits, strict=True)]
+        scales = map(loss, real_logits, fake_logits)
         generator_loss, discriminator_loss = map(outputs.mean, zip(*scales, strict=True))
         for penalty in self._penalties(real, fake, real_logits, fake_logits, condition):
             discriminator_loss = discriminator_loss + penalty

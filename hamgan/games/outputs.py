@@ -39,6 +39,8 @@ def has_heads(output: Any) -> bool:
 def by_sample(verdict: Tensor, samples: Tensor) -> Tensor:
     """With the shape (samples,), or (samples, patches)."""
     count, given = samples.shape[0], tuple(verdict.shape)
+    if given == (count,):
+        return verdict
     if count == 1 and given[:1] != (1,):  # squeeze() took the axis of the batch too
         verdict = verdict[None]
     if verdict.shape[:1] == (count,):

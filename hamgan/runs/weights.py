@@ -3,7 +3,7 @@
 import lightning as L
 from torch import Tensor
 
-from hamgan.games.base import game_and_data
+from hamgan.games.base import Game, game_and_data
 from hamgan.games.gan import GAN
 from hamgan.support.errors import InputError, warn
 
@@ -17,7 +17,9 @@ class StartFromWeights(L.Callback):
         self.weights = weights
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
-        game, _ = game_and_data(trainer, pl_module)
+        self._load_into(game_and_data(trainer, pl_module)[0])
+
+    def _load_into(self, game: Game) -> None:
         given, own = self.weights, game.state_dict()
         if isinstance(game, GAN):  # the moving average starts anew, as the optimiser does
             given, own = _without_average(given), _without_average(own)
