@@ -27,7 +27,7 @@ from hamgan.games.calling import (
 from hamgan.games.losses import LOSSES
 from hamgan.games.penalties import gradient_norm_penalty, wgan_gp
 from hamgan.networks import SizedNetwork
-from hamgan.support.errors import InputError, check_choice, check_positive
+from hamgan.support.errors import InputError, check_choice, check_count, check_positive
 from hamgan.support.randomness import derive_seed, seeded
 
 LossName = Literal[
@@ -59,6 +59,7 @@ class GAN(Game):
         clip: WGAN's bound on the discriminator's weights, such as 0.01.
         augment: Any of flip, translation, colour and cutout, or a differentiable module. It is
             applied to all that the discriminator sees.
+        r1_every: Lazy R1: at every k-th step, with k times the weight. Monitors see its mean.
     """
 
     player_names = ("generator", "discriminator")
@@ -77,6 +78,7 @@ class GAN(Game):
         reconstruction: float = 0.0,
         clip: float | None = None,
         augment: list[str] | nn.Module | str | None = None,
+        r1_every: int = 1,
     ) -> None:
         super().__init__()
         for name, network in ("generator", generator), ("discriminator", discriminator):
@@ -92,6 +94,7 @@ class GAN(Game):
             raise InputError(f"ema_decay must be in (0, 1), such as 0.999; got {ema_decay!r}.")
         check_choice("discriminator_output", discriminator_output, ("logit", "probability"))
         check_positive("reconstruction", reconstruction, or_zero=True)
+        check_count("r1_every", r1_every)
         if clip is not None:
             check_positive("clip", clip)
         self.generator = generator
@@ -103,9 +106,9 @@ class GAN(Game):
         self.discriminator_output = discriminator_output
         self.reconstruction = reconstruction
         # A subclass may have a `clip` or an `augment` of its own, which must not turn these on.
-        self._clip, self._reconstructs = clip, reconstruction > 0
+        self._clip, self._reconstructs, self._r1_every = clip, reconstruction > 0, r1_every
         self._augmentation = None if augment is None else Augmentation(augment)
-        for name, value in ("clip", clip), ("augment", augment):
+        for name, value in ("clip", clip), ("augment", augment), ("r1_every", r1_every):
             if not hasattr(self, name):
                 setattr(self, name, value)
 
@@ -126,7 +129,7 @@ class GAN(Game):
         inputs = [each.clone() for each in batch[1:]] if condition or extra else [latents]
         fake = call_generator(self.generator, *inputs)
         real = _shaped_like(fake, real)
-        if self.r1:
+        if self._r1_now():
             real = real.detach().requires_grad_()
         on_real, on_fake = self._output(real, condition), self._output(fake, condition)
         if (watched := _WATCHED.get()) is not None:
@@ -175,7 +178,7 @@ class GAN(Game):
         return {name: p.clamp(-self._clip, self._clip) for name, p in own.items()}
 
     def is_constrained(self) -> bool:
-        return self._clip is not None or getattr(self.project, "__func__", None) is not GAN.project
+        return self._clip is not None or has_own_projection(self, GAN)
 
     def suspicions(self, batch: Sequence[Tensor]) -> list[str]:
         """What looks wrong with the networks on this batch, each with its mend."""
@@ -264,8 +267,16 @@ class GAN(Game):
         if not hasattr(self, "spec") and "spec" in description:
             self.build(DataSpec.from_dict(description["spec"]), description["latent_dim"])
 
+    def _r1_now(self) -> float:
+        return self.r1 and self.r1 * lazy_weight(self._r1_every)
+
     def _has_extra_losses(self) -> bool:
-        return getattr(self.extra_losses, "__func__", None) is not GAN.extra_losses
+        """A subclass may also use the name for a helper that takes less."""
+        hook = getattr(self.extra_losses, "__func__", self.extra_losses)
+        if hook is GAN.extra_losses or not inspect.isfunction(hook):
+            return False
+        takes_any = inspect.getfullargspec(hook).varargs is not None
+        return takes_any or len(inspect.signature(self.extra_losses).parameters) >= 3
 
     def _check_condition_is_used(self, real: Tensor, condition: Tensor, extra: bool) -> None:
         if takes_condition(self.discriminator) or extra or self._reconstructs:
@@ -306,8 +317,8 @@ class GAN(Game):
         def score(mixed: Tensor) -> Tensor:
             return outputs.score(self._logits(self._output(mixed, condition), mixed))
 
-        if self.r1:
-            yield self.r1 * gradient_norm_penalty(outputs.score(real_logits), real)
+        if r1 := self._r1_now():
+            yield r1 * gradient_norm_penalty(outputs.score(real_logits), real)
         if self.r2:
             yield self.r2 * gradient_norm_penalty(outputs.score(fake_logits), fake)
         if self.gradient_penalty:

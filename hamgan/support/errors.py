@@ -28,7 +28,7 @@ class NotTraceable(Exception):
 def warn(message: str, as_error: bool = False) -> None:
     if as_error:
         raise InputError(message)
-    warnings.warn(message, HamganWarning, stacklevel=3)
+    warnings.warn(message, HamganWarning, stacklevel=2)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

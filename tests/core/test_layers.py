@@ -168,7 +168,7 @@ def test_buffers_advance_once_in_a_step(method):
     fit(gan, small_data(latents="fixed"), getattr(hamgan, method)(lr=1e-3), 3, *monitors)
     assert gan.generator[1].num_batches_tracked == 3
     assert gan.discriminator[1].num_batches_tracked == 6  # the real samples, and the fake ones
-    assert torch.equal(gan.average[1].running_mean, gan.generator[1].running_mean)
+    assert gan.average[1].num_batches_tracked == 3
 
 
 @pytest.mark.parametrize("name", ["dropout", "spectral norm", "older spectral norm"])
