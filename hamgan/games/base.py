@@ -61,7 +61,7 @@ class Game(L.LightningModule):
 
     def is_constrained(self) -> bool:
         """Whether `project` can change anything."""
-        return has_own_projection(self)
+        return has_own_projection(self, Game)
 
     def adapt(self, data: GameDataModule) -> None:
         """Take sizes or constants from the data. Called before each fit or validation."""
@@ -238,10 +238,10 @@ def adapt(game: Game, data: GameDataModule, precision: object) -> None:
         game.to(torch.float64)
 
 
-def has_own_projection(game: Game) -> bool:
+def has_own_projection(game: Game, base: type[Game]) -> bool:
     """A game may also use the name `project` for a layer, or for a helper of its own."""
     project: Any = game.project
-    if getattr(project, "__func__", None) is Game.project or not inspect.isroutine(project):
+    if getattr(project, "__func__", None) is base.project or not inspect.isroutine(project):
         return False
     return len(inspect.signature(project).parameters) == 1
 

@@ -1,5 +1,6 @@
 """A GAN of any two modules."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextvars import ContextVar
@@ -10,14 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from hamgan.core.draw import Batch
-from hamgan.core.passes import CURRENT_PASS, Pass
+from hamgan.core.passes import CURRENT_PASS, Pass, lazy_weight
 from hamgan.data.gan import GANDataModule, checked_latent_dim, shape_of
 from hamgan.data.module import GameDataModule
 from hamgan.data.spec import DataSpec
 from hamgan.games import outputs, suspicions
 from hamgan.games.augmentation import Augmentation
 from hamgan.games.average import Averaging, copy_of
-from hamgan.games.base import Game
+from hamgan.games.base import Game, has_own_projection
 from hamgan.games.calling import (
     call_discriminator,
     call_generator,
@@ -275,8 +276,9 @@ class GAN(Game):
         hook = getattr(self.extra_losses, "__func__", self.extra_losses)
         if hook is GAN.extra_losses or not inspect.isfunction(hook):
             return False
-        takes_any = inspect.getfullargspec(hook).varargs is not None
-        return takes_any or len(inspect.signature(self.extra_losses).parameters) >= 3
+        code = inspect.unwrap(hook).__code__
+        takes = code.co_argcount - inspect.ismethod(self.extra_losses)
+        return takes >= 3 or bool(code.co_flags & inspect.CO_VARARGS)
 
     def _check_condition_is_used(self, real: Tensor, condition: Tensor, extra: bool) -> None:
         if takes_condition(self.discriminator) or extra or self._reconstructs:

@@ -2,8 +2,11 @@
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 
 import hamgan
+from tests import gans
+from tests.gans import flat, small_data, small_gan
 from tests.helpers import Rotation, assert_equal, fit, point, rotation_data
 
 
@@ -62,3 +65,23 @@ def test_the_other_steps_build_no_second_order_graph():
     graphs, game = {}, Watching()
     fit(game, rotation_data(), hamgan.Consensus(every=3), 5)
     assert list(graphs.values()) == [True, False, False, True, False]
+
+
+def test_lazy_r1_equals_a_weight_that_is_set_at_each_step_and_monitors_see_its_mean():
+    def set_weight(trainer, gan, *_):
+        gan.r1 = 0.9 * (trainer.global_step % 3 == 0)
+
+    monitor, by_hand = (
+        hamgan.ConvergenceMonitor(every=1),
+        LambdaCallback(on_train_batch_start=set_weight),
+    )
+    gans.fit(
+        lazy := small_gan(r1=0.3, r1_every=3), small_data(), hamgan.AlternatingGDA(0.1), 5, monitor
+    )
+    gans.fit(plain := small_gan(), small_data(), hamgan.AlternatingGDA(0.1), 5, by_hand)
+    torch.testing.assert_close(flat(lazy), flat(plain))
+    plain.r1 = 0.3
+    xi = hamgan.Field(plain, small_data()).full_xi(flat(plain))
+    assert monitor.latest["hamiltonian/value"] == pytest.approx(
+        xi.square().sum().item() / 2, rel=1e-4
+    )

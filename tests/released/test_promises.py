@@ -1,5 +1,6 @@
 """Every pinned release's names, steps and checkpoints still hold."""
 
+import copy
 import inspect
 import json
 from functools import reduce
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import hamgan
+from tests.gans import assert_same_state, fit, small_data, small_gan
 from tests.released import cases
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
@@ -39,3 +41,23 @@ def test_a_run_and_a_resumed_checkpoint_end_where_they_did(release, name):
             # The networks' first weights are drawn in float32, whose last bit varies by machine.
             tolerance = 1e-10 if name in cases.SMALL_GAME else 1e-5
             assert found[key] == pytest.approx(value, rel=tolerance, abs=tolerance / 10), key
+
+
+def test_a_subclass_may_have_used_a_name_that_is_now_a_hook(release):
+    class Own(hamgan.GAN):
+        def __init__(self, *networks):
+            super().__init__(*networks)
+            self.description, self.latent_shape, self.augment = "mine", (3, 1, 1), "none"
+
+        def extra_losses(self, latents):
+            raise AssertionError
+
+        project = rebuild = clip = lambda self: None
+
+    plain = small_gan()
+    own = Own(*copy.deepcopy((plain.generator, plain.discriminator)))
+    for gan in plain, own:
+        fit(gan, small_data(), hamgan.SHGD(), 2)
+    assert_same_state(own, plain)
+    own.load_state_dict(plain.state_dict())
+    assert hamgan.sample(own).equal(hamgan.sample(plain))
