@@ -42,6 +42,7 @@ from .networks import ResNetDiscriminator as ResNetDiscriminator
 from .networks import ResNetGenerator as ResNetGenerator
 from .networks import SizedNetwork as SizedNetwork
 from .networks import UNetGenerator as UNetGenerator
+from .runs.exporting import export_generator as export_generator
 from .runs.generator import load_generator as load_generator
 from .runs.samples import sample as sample
 from .support.errors import DivergedError as DivergedError

@@ -8,7 +8,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from hamgan.cli.arguments import Arguments
 from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game
-from hamgan.runs.builder import Parser, add_method_and_monitors, build, plain_config
+from hamgan.runs.builder import Parser, build, plain_config, run_parser
 from hamgan.runs.checkpoints import Checkpoints
 from hamgan.runs.resume import check_same_config
 from hamgan.runs.trainer import TRAINER_DEFAULTS, as_list, new_trainer, quieten_lightning
@@ -25,7 +25,6 @@ class RunCLI(LightningCLI):
             Game,
             GameDataModule,
             save_config_callback=None,
-            trainer_defaults=TRAINER_DEFAULTS,
             seed_everything_default=0,
             parser_class=Parser,
             parser_kwargs={"prog": f"hamgan {command}", "description": description},
@@ -36,11 +35,13 @@ class RunCLI(LightningCLI):
             load_from_checkpoint_support=False,
         )
 
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(L.Trainer, "trainer")
+        parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
         # `prepare` has taken these two out already; they are here for --help.
         parser.add_argument("--ckpt_path", help="A checkpoint to go on from. It holds its config.")
         parser.add_argument("--weights", help="A checkpoint whose weights a new run starts from.")
-        add_method_and_monitors(parser)
+        run_parser(parser)
         parser.add_lightning_class_args(Checkpoints, "checkpoint")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:

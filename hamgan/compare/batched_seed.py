@@ -98,5 +98,5 @@ def _check_needs_no_trainer(run: SeedRun) -> None:
         for hook in (*hooks, "setup", "after_step", "update_averages", "training_step"):
             if getattr(type(owner), hook, None) is not getattr(base, hook, None):
                 raise NotTraceable(f"{type(owner).__name__} has the hook {hook}")
-    if any(monitor.every and monitor.suits(game) for monitor in run.monitors[1:]):
-        raise NotTraceable("it has monitors that need a trainer")
+    if run.monitors[-1].every:
+        raise NotTraceable("its diagnostics need a trainer")

@@ -21,6 +21,7 @@ from hamgan.compare.run_key import data_key, run_key
 from hamgan.compare.runner import Job, Runner
 from hamgan.compare.seed_run import Builder, SeedRun
 from hamgan.compare.store import STORE
+from hamgan.games.gan import GAN
 from hamgan.games.trainer_support import is_mixed
 from hamgan.methods.solver import Solver, check_bears_bfloat16
 from hamgan.metrics import higher_is_better
@@ -121,7 +122,9 @@ class Comparison:
             builder = Builder(experiment.methods[label][index])
             run = builder.build(0)
             logged = _logged_keys(run)
-            metrics = self.metrics.setdefault(experiment.name, experiment.metrics or _usual(logged))
+            metrics = self.metrics.setdefault(
+                experiment.name, experiment.metrics or _usual(run, logged)
+            )
             for metric in metrics:
                 if metric not in logged:
                     raise InputError(f"It does not log {metric}. Choose from {', '.join(logged)}.")
@@ -149,6 +152,7 @@ def _logged_keys(run: SeedRun) -> list[str]:
     return keys
 
 
-def _usual(logged: list[str]) -> list[str]:
-    preferred = "quality/frechet", "quality/fid", "hamiltonian/relative", "hamiltonian/value"
+def _usual(run: SeedRun, logged: list[str]) -> list[str]:
+    preferred = ["quality/frechet", "quality/fid"] * isinstance(run.game, GAN)
+    preferred += ["hamiltonian/relative", "hamiltonian/value"]
     return [next(key for key in preferred if key in logged)]

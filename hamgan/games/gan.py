@@ -116,7 +116,12 @@ class GAN(Game):
     @property
     def latent_shape(self) -> tuple[int, ...]:
         """Of one latent, once the GAN has met its data."""
-        return shape_of(self.latent_dim)
+        return vars(self).get("latent_shape") or shape_of(self.latent_dim)
+
+    @latent_shape.setter
+    def latent_shape(self, shape: tuple[int, ...]) -> None:
+        """A subclass may keep a shape of its own under this name. Latents follow `latent_dim`."""
+        vars(self)["latent_shape"] = shape
 
     def players(self) -> Sequence[Iterable[nn.Parameter]]:
         return self.generator.parameters(), self.discriminator.parameters()
@@ -213,7 +218,7 @@ class GAN(Game):
         with seeded(derive_seed(seed, "networks")):
             for network in self.generator, self.discriminator:
                 if isinstance(network, SizedNetwork) and not network.built:
-                    network.build(spec, math.prod(self.latent_shape))
+                    network.build(spec, math.prod(shape_of(self.latent_dim)))
         if self.ema_decay is not None and self.average is None:
             self.average = copy_of(self.generator).requires_grad_(False)
 
@@ -240,8 +245,8 @@ class GAN(Game):
             inputs.append(labels.to(like.device, None if is_label else like.dtype, copy=True))
         elif self.spec.condition is not None:
             raise InputError("This GAN was trained on pairs. Give it a condition for each sample.")
-        if latents.shape[1:] == (math.prod(self.latent_shape),):
-            inputs[0] = inputs[0].unflatten(1, self.latent_shape)
+        if latents.shape[1:] == (math.prod(shape_of(self.latent_dim)),):
+            inputs[0] = inputs[0].unflatten(1, shape_of(self.latent_dim))
         modes = {module: module.training for module in network.modules()}
         try:
             return call_generator(network.eval(), *inputs).reshape(len(latents), *self.spec.shape)

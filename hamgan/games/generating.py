@@ -10,12 +10,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from hamgan.data.gan import shape_of
 from hamgan.support.randomness import normal_rows
 
 
 def latent_shape_of(game: Any) -> tuple[int, ...]:
-    """A GaussianGAN has only a size."""
-    return tuple(getattr(game, "latent_shape", None) or (game.latent_dim,))
+    return shape_of(game.latent_dim)
 
 
 def latent_rows(key: int, rows: NDArray[np.int64], shape: tuple[int, ...]) -> Tensor:

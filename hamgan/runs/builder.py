@@ -37,25 +37,33 @@ class Parser(LightningArgumentParser):
         raise (cause or InputError(plain_message(message))) from ex
 
 
-def add_method_and_monitors(parser: LightningArgumentParser) -> None:
+def add_game_and_data(parser: LightningArgumentParser, data: bool = True) -> None:
     for name in hamgan.__all__:  # a class can be named without its module once it is imported
         getattr(hamgan, name)
+    parser.add_lightning_class_args(Game, "model", subclass_mode=True)
+    if data:
+        parser.add_lightning_class_args(GameDataModule, "data", subclass_mode=True)
+
+
+def run_parser(parser: Any = None) -> Parser:
+    """For a run's game, data, method and monitors. Given the command's parser, it adds to that."""
+    if parser is None:
+        parser = Parser()
+        parser.add_argument("--trainer.precision", type=str | int | None)
+        parser.add_argument("--trainer.accelerator", type=str, default="auto")
+        parser.add_argument("--trainer.deterministic", type=bool | None)
+        parser.add_argument("--trainer.callbacks", type=list[L.Callback] | None)
+    add_game_and_data(parser)
     parser.add_lightning_class_args(Method, "method", subclass_mode=True, required=False)
     for key, monitor in MONITORS.items():
         parser.add_lightning_class_args(monitor, key)
-
-
-def parts_parser() -> Parser:
-    """Builds a run's game, data, method and monitors, without a trainer."""
-    parser = Parser()
-    parser.add_lightning_class_args(Game, "model", subclass_mode=True)
-    parser.add_lightning_class_args(GameDataModule, "data", subclass_mode=True)
-    add_method_and_monitors(parser)
-    parser.add_argument("--trainer.precision", type=str | int | None)
-    parser.add_argument("--trainer.accelerator", type=str, default="auto")
-    parser.add_argument("--trainer.deterministic", type=bool | None)
-    parser.add_argument("--trainer.callbacks", type=list[L.Callback] | None)
     return parser
+
+
+def build_model(config: Any) -> Any:
+    """The game alone, so that neither the data nor its class need be there."""
+    add_game_and_data(parser := Parser(), data=False)
+    return build(parser, parser.parse_object(config))["model"]
 
 
 def build(parser: Any, config: Any) -> Any:

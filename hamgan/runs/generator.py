@@ -13,7 +13,7 @@ from hamgan.games.base import Game
 from hamgan.games.gan import GAN
 from hamgan.games.gaussian import GaussianGAN
 from hamgan.games.generating import generated, latent_shape_of
-from hamgan.runs.builder import Parser, build
+from hamgan.runs.builder import build_model
 from hamgan.runs.checkpoint_file import read_checkpoint
 from hamgan.runs.resume import stored_config
 from hamgan.support.errors import InputError, warn
@@ -104,11 +104,8 @@ def _untrained(
             f"{path} was saved from Python, and holds no config to build its generator from. "
             "Give one in Python, as in hamgan.sample(path, generator=YourGenerator())."
         )
-    # The model alone, so that neither the data nor its class need be there.
     config = stored_config({"hamgan": part | {"config": {"model": part["config"]["model"]}}})
-    parser = Parser()
-    parser.add_lightning_class_args(Game, "model", subclass_mode=True)
-    return build(parser, parser.parse_object(config))["model"]
+    return build_model(config)
 
 
 def _load(game: Game, weights: dict[str, Tensor]) -> None:
