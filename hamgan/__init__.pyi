@@ -8,11 +8,13 @@ from .data.gaussian import GaussianDataModule as GaussianDataModule
 from .data.module import FiniteSumDataModule as FiniteSumDataModule
 from .data.module import GameDataModule as GameDataModule
 from .data.spec import DataSpec as DataSpec
+from .data.tables.module import TableDataModule as TableDataModule
 from .games.base import Game as Game
 from .games.bilinear import Bilinear as Bilinear
 from .games.bilinear import SufficientlyBilinear as SufficientlyBilinear
 from .games.gan import GAN as GAN
 from .games.gaussian import GaussianGAN as GaussianGAN
+from .games.table_gan import TableGAN as TableGAN
 from .methods.alternating import AlternatingGDA as AlternatingGDA
 from .methods.base import Method as Method
 from .methods.consensus import Consensus as Consensus
@@ -39,6 +41,7 @@ from .networks import ResNetDiscriminator as ResNetDiscriminator
 from .networks import ResNetGenerator as ResNetGenerator
 from .networks import SizedNetwork as SizedNetwork
 from .runs.samples import sample as sample
+from .runs.table_samples import sample_table as sample_table
 from .support.errors import DivergedError as DivergedError
 from .support.errors import InputError as InputError
 

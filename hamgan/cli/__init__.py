@@ -15,6 +15,7 @@ COMMANDS = {
     "fit": ("training", "fit", "train a game, or resume from --ckpt_path"),
     "validate": ("training", "validate", "measure a checkpoint"),
     "sample": ("sample", "main", "generate from a checkpoint"),
+    "report": ("report", "main", "write an HTML page that judges a checkpoint"),
     "check": ("check", "main", "tell in seconds whether a config will train"),
     "compare": ("compare", "main", "compare methods over many seeds"),
     "list": ("listing", "main", "the shipped configs, games and methods"),

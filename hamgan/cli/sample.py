@@ -15,7 +15,22 @@ def main(words: list[str]) -> int:
     add("--count", type=int, default=100, help="how many samples (default: 100)")
     add("--seed", "--seed_everything", type=int, default=0, help="fixes the samples (default: 0)")
     add("--label", help="the class to generate (default: the classes take turns)")
+    add(
+        "--where",
+        action="extend",
+        nargs="+",
+        metavar="COLUMN=VALUE",
+        help="for a table: fix the values of these columns",
+    )
     given = parser.parse_args(words)
+
+    from hamgan.runs.table_samples import write_table_samples
+
+    if said := write_table_samples(
+        given.ckpt_path, given.out, given.count, given.seed, given.label, given.where
+    ):
+        print(said)
+        return FINISHED
 
     from hamgan.runs.samples import sample  # late, so that --help need not import torch
 
