@@ -36,6 +36,10 @@ def mnist(labelled: bool) -> Source:
 
 
 def packaged_table(name: str, labelled: bool, columns: Columns = None) -> Source:
+    return TableSource(read_packaged(name, labelled, columns), name)
+
+
+def read_packaged(name: str, labelled: bool, columns: Columns = None) -> Table:
     if name == "diabetes" and labelled:
         raise no_labels(name)
     from sklearn import datasets
@@ -45,5 +49,4 @@ def packaged_table(name: str, labelled: bool, columns: Columns = None) -> Source
     names = [str(column) for column in data.feature_names]
     chosen = choose_columns(names, columns, None, name)
     labels = data.target_names[data.target] if labelled else None
-    table = Table(tuple(names[place] for place in chosen), data.data[:, chosen], labels)
-    return TableSource(table, name)
+    return Table(tuple(names[place] for place in chosen), data.data[:, chosen], labels)

@@ -1,7 +1,6 @@
 """A table as training sees it: each column with mean 0 and deviation 1."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,20 +10,18 @@ from torch import Tensor
 from hamgan.data.sources.labels import no_labels, number_classes
 from hamgan.data.sources.source import MemorySource
 from hamgan.data.spec import DataSpec
-from hamgan.data.tables.csv_file import read_table
 from hamgan.data.tables.numeric_table import Table
+from hamgan.data.tables.reading import is_table as is_table
+from hamgan.data.tables.reading import origin_of, read_numbers
 
 TABLE_OPTIONS = ("columns", "label_column", "encoding", "delimiter", "decimal", "header")
 
 
-def is_table(source: object) -> bool:
-    return isinstance(source, Path) and source.suffix.lower() in (".csv", ".tsv", ".txt")
-
-
-def open_table(path: Any, labelled: bool, **options: Any) -> "TableSource":
+def open_table(source: Any, labelled: bool, **options: Any) -> "TableSource":
+    """`source` is the path of a table's file, or a DataFrame."""
     if labelled and "label_column" not in options:
-        raise no_labels(str(path), "Name their column with --data.label_column")
-    return TableSource(read_table(path, labelled, **options), str(path))
+        raise no_labels(origin_of(source), "Name their column with --data.label_column")
+    return TableSource(read_numbers(source, labelled, **options), origin_of(source))
 
 
 class TableSource(MemorySource):

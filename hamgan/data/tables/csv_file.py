@@ -1,6 +1,8 @@
 """Reads a CSV or TSV file of numbers, or says which cell is in the way."""
 
+import logging
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +10,11 @@ import numpy as np
 from hamgan.data.tables.csv_layout import split_header
 from hamgan.data.tables.csv_numbers import is_missing, is_number, parse_numbers, proves_decimal
 from hamgan.data.tables.csv_text import Row, decode, split_rows
+from hamgan.data.tables.limits import FILE_BYTES, check_size, too_large
 from hamgan.data.tables.numeric_table import Columns, Table, choose_columns, find_column, tidy_name
 from hamgan.support.errors import InputError, check_choice
+
+log = logging.getLogger(__name__)
 
 _DATE_OR_TIME = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|\d{1,2}:\d\d")
 
@@ -24,22 +29,56 @@ def read_table(
     decimal: str | None = None,
     header: bool | None = None,
 ) -> Table:
+    written, rows, separator = read_rows(path, encoding, delimiter, decimal, header)
+    return numeric_table(written, rows, separator, path, labelled, columns, label_column, decimal)
+
+
+def read_rows(
+    path: Path,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    mixed: bool = False,
+) -> tuple[list[str], list[Row], str]:
+    """The names as written ("" where there is none), the rows of data, and their delimiter."""
     if decimal is not None:
         check_choice("--data.decimal", decimal, (".", ","))
     if header is not None:
         check_choice("--data.header", header, (True, False))
-    rows, separator = split_rows(decode(path, encoding), path, delimiter, decimal)
-    written, rows = split_header(rows, path, header)
-    names = [name or f"column_{place + 1}" for place, name in enumerate(written)]
+    if mixed and path.stat().st_size > FILE_BYTES:
+        raise too_large(str(path), "bytes", FILE_BYTES)
+    text = decode(path, encoding)
+    if mixed:  # before the slow work of splitting it
+        middle = text[len(text) // 2 :][: 2**20].split("\n")[1:50]
+        width = min((max(map(line.count, ",;\t|")) for line in middle if line), default=0) + 1
+        check_size(str(path), text.count("\n") - 1, 1 if '"' in text else width)
+    rows, separator = split_rows(text, path, delimiter, decimal, mixed)
+    written, rows = split_header(rows, path, header, mixed)
     if not any(written) and delimiter is None and decimal != ".":
         _check_not_one_column(rows, separator, path)
+    return written, rows, separator
+
+
+def numeric_table(
+    written: list[str],
+    rows: list[Row],
+    separator: str,
+    path: Path,
+    labelled: bool = False,
+    columns: Columns = None,
+    label_column: str | None = None,
+    decimal: str | None = None,
+) -> Table:
+    names = [name or f"column_{place + 1}" for place, name in enumerate(written)]
     chosen = choose_columns(names, columns, label_column, str(path))
     if columns is None:
         # A spreadsheet's margins: no name and no values.
         chosen = [p for p in chosen if written[p] or any(row.cells[p] for row in rows)]
         if any(written):
             _check_named([names[place] for place in chosen if not written[place]], path)
-    decimal = decimal or _detect_decimal(rows, chosen, separator, path)
+    cells = ((row.line, row.cells[place]) for row in rows for place in chosen)
+    decimal = decimal or detect_decimal(cells, separator, str(path))
     values = np.stack([_numbers(rows, p, names[p], decimal, path) for p in chosen], axis=1)
     labels = None
     if labelled and label_column is not None:
@@ -67,22 +106,27 @@ def _check_named(unnamed: list[str], path: Path) -> None:
         )
 
 
-def _detect_decimal(rows: list[Row], chosen: list[int], separator: str, path: Path) -> str:
+def detect_decimal(cells: Iterable[tuple[int, str]], separator: str, path: str) -> str:
     """The first number that only one mark explains decides for the whole file."""
     unclear: dict[str, tuple[int, str]] = {}
-    for row in rows:
-        for cell in map(row.cells.__getitem__, chosen):
-            if "," in cell or "." in cell:
-                if decimal := proves_decimal(cell):
-                    return decimal
-                if is_number(cell):
-                    unclear.setdefault("," if "," in cell else ".", (row.line, cell))
+    for line, cell in cells:
+        if "," in cell or "." in cell:
+            if decimal := proves_decimal(cell):
+                return decimal
+            if is_number(cell):
+                unclear.setdefault("," if "," in cell else ".", (line, cell))
     # Semicolons come with decimal commas, so only there may 1.234 be a whole number.
     doubt = unclear.get(",") or (unclear.get(".") if separator == ";" else None)
     if doubt:
         raise InputError(
             f"{path}, line {doubt[0]}: the mark in {doubt[1]!r} could be a decimal mark or "
             "separate thousands. Set --data.decimal to '.' or ','."
+        )
+    if separator == "\t" and "." in unclear:
+        line, cell = unclear["."]
+        log.warning(
+            f"{path}, line {line}: the point in {cell!r} is read as a decimal mark. If it "
+            "separates thousands, set --data.decimal ','."
         )
     return "."
 

@@ -13,9 +13,13 @@ from hamgan.support.errors import InputError
 log = logging.getLogger(__name__)
 
 
-def split_header(rows: list[Row], path: Path, header: bool | None) -> tuple[list[str], list[Row]]:
+def split_header(
+    rows: list[Row], path: Path, header: bool | None, mixed: bool = False
+) -> tuple[list[str], list[Row]]:
     """The names in the header ("" where there is none), and the rows of data, all as wide."""
-    if not any(is_number(cell) for row in rows for cell in row.cells):
+    if mixed and not rows:
+        raise InputError(f"{path} is empty. Give a table with a header and some rows.")
+    if not mixed and not _has_numbers(rows):
         seen = f" Line {rows[-1].line} holds {rows[-1].cells!r:.60}." if rows else ""
         raise InputError(
             f"{path} holds no numbers.{seen} Give a table of plain numbers, or set "
@@ -23,12 +27,16 @@ def split_header(rows: list[Row], path: Path, header: bool | None) -> tuple[list
         )
     width = _width(past_any_title(rows))
     start = 0
-    while start + 1 < len(rows) and _is_title(rows[start], rows[start + 1], width):
+    # Where rows of data can be all words, only its shape tells a title from a header.
+    wordy = mixed and not all(_has_numbers([row]) for row in past_any_title(rows))
+    is_title = _is_narrow if wordy else _is_title
+    while start + 1 < len(rows) and is_title(rows[start], rows[start + 1], width):
         start += 1
     titles, rows = rows[:start], [_without_comment_mark(rows[start], width), *rows[start + 1 :]]
     rows = _squared(rows, path)
     if header is None:
-        header = _is_header(rows, path)
+        all_text = mixed and not _has_numbers(rows[1:PROBED_ROWS])
+        header = _is_header_of_text(rows, path) if all_text else _is_header(rows, path, mixed)
         could_be_names = titles and len(_filled(titles[-1])) > 1
         if not header and could_be_names and not _is_comment(titles[-1], width):
             raise InputError(
@@ -44,6 +52,25 @@ def split_header(rows: list[Row], path: Path, header: bool | None) -> tuple[list
     if len(rows) == 1:
         raise InputError(f"{path} has no rows below its header. Add some, or check --data.header.")
     return [tidy_name(cell) for cell in rows[0].cells], rows[1:]
+
+
+def _has_numbers(rows: list[Row]) -> bool:
+    return any(is_number(cell) for row in rows for cell in row.cells)
+
+
+def _is_narrow(row: Row, below: Row, width: int) -> bool:
+    if _is_comment(row, width) or len(row.cells) < width - 1:
+        return True
+    return width > 1 and len(_filled(row)) == 1 and bool(row.cells[0])
+
+
+def _is_header_of_text(rows: list[Row], path: Path) -> bool:
+    """Names are words, and do not come again in their own columns."""
+    first, *below = rows[:PROBED_ROWS]
+    again = any(top and top == row.cells[p] for row in below for p, top in enumerate(first.cells))
+    if again or all(map(_looks_like_a_value, _filled(first))):
+        raise _header_or_data(first, path)
+    return True
 
 
 def _width(rows: list[Row]) -> int:
@@ -73,7 +100,7 @@ def _is_title(row: Row, below: Row, width: int) -> bool:
     return names_below and (stands_apart or len(filled) == 1 or len(row.cells) > len(below.cells))
 
 
-def _is_header(rows: list[Row], path: Path) -> bool:
+def _is_header(rows: list[Row], path: Path, mixed: bool) -> bool:
     """Judged by the first row's cells above the columns that hold numbers."""
     first, *below = rows[:PROBED_ROWS]
     columns = [
@@ -85,9 +112,19 @@ def _is_header(rows: list[Row], path: Path) -> bool:
     words = [top for top, _ in columns if not _looks_like_a_value(top)]
     if words and not numbers:
         return True
-    if not words and not _could_be_numbered_columns(columns):
+    # Years as names, beside a name above text: country,2019,2021.
+    named_text = mixed and any(
+        top and not _looks_like_a_value(top) and all(top != row.cells[place] for row in below)
+        for place, top in enumerate(first.cells)
+    )
+    years = named_text and all(top.isdecimal() and 1900 <= int(top) <= 2100 for top in numbers)
+    if not words and not years and not _could_be_numbered_columns(columns):
         return False
-    raise InputError(
+    raise _header_or_data(first, path)
+
+
+def _header_or_data(first: Row, path: Path) -> InputError:
+    return InputError(
         f"{path}, line {first.line} ({first.cells!r:.60}) could be the header or a row of data. "
         "Set --data.header to true or false."
     )

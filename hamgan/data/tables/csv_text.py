@@ -2,14 +2,18 @@
 
 import codecs
 import csv
+import gzip
 import logging
 import re
+import zlib
+from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from hamgan.data.tables.csv_numbers import is_number
+from hamgan.data.tables.limits import FILE_BYTES, too_large
 from hamgan.support.errors import InputError
 
 PROBED_ROWS = 200
@@ -33,9 +37,12 @@ class Row(NamedTuple):
 
 
 def decode(path: Path, encoding: str | None) -> str:
-    content = path.read_bytes()
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
+    content = _unpacked(path)
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
+        raise InputError(
+            f"{path} is a workbook or an archive, not text. Give it its own ending (.xlsx, .xls "
+            "or .parquet), or save it as CSV."
+        )
     encoding = encoding or _detect_encoding(content, path)
     try:
         text = content.decode(encoding)
@@ -55,6 +62,22 @@ def decode(path: Path, encoding: str | None) -> str:
     # Joined files have byte-order marks inside, and DOS programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unpacked(path: Path) -> bytes:
+    with path.open("rb") as file:
+        if not file.peek(2).startswith(b"\x1f\x8b"):
+            return file.read()
+        content = bytearray()
+        try:
+            with gzip.open(file) as packed:
+                while part := packed.read(2**24):
+                    content += part
+                    if len(content) > FILE_BYTES:
+                        raise too_large(str(path), "bytes once unpacked", FILE_BYTES)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(f"{path} is cut short or damaged ({error}). Pack it again.") from error
+        return bytes(content)
 
 
 def _detect_encoding(content: bytes, path: Path) -> str:
@@ -81,13 +104,13 @@ def _detect_encoding(content: bytes, path: Path) -> str:
 
 
 def split_rows(
-    text: str, path: Path, delimiter: str | None, decimal: str | None
+    text: str, path: Path, delimiter: str | None, decimal: str | None, mixed: bool = False
 ) -> tuple[list[Row], str]:
-    """The rows that are not empty, and their delimiter."""
+    """The rows that are not empty, and their delimiter. A `mixed` table may be all text."""
     if hint := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):  # Excel's own.
         text, delimiter = text[hint.end() - 1 :], delimiter or hint[1]
     if delimiter is None:
-        delimiter = _detect_delimiter(text, path, decimal)
+        delimiter = _detect_delimiter(text, path, decimal, mixed)
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(
@@ -99,23 +122,35 @@ def split_rows(
     return rows, delimiter
 
 
-def _detect_delimiter(text: str, path: Path, decimal: str | None) -> str:
-    """Of the delimiters that split most rows, the one that leaves most digits in numbers."""
-    digits: dict[str, int] = {}
+def _detect_delimiter(text: str, path: Path, decimal: str | None, mixed: bool) -> str:
+    """Of the delimiters that split most rows, the one that leaves most digits in numbers.
+
+    Text holds stray delimiters, so in a mixed table rows of one width count for more.
+    """
+    merits: dict[str, tuple[int, int]] = {}
+    fallback = ONE_COLUMN
     for delimiter in "\t;|, ":
-        if delimiter == " " and digits:
+        if delimiter == " " and merits:
             break
         try:
-            rows = list(islice(_rows(text, path, delimiter), PROBED_ROWS))
+            probed = list(islice(_rows(text, path, delimiter), PROBED_ROWS))
         except InputError:  # With the wrong delimiter, a long row can be one endless cell.
             continue
-        if delimiter == "," and _is_one_column_with_commas(rows, decimal):
+        if delimiter == "," and _is_one_column_with_commas(probed, decimal):
             return ONE_COLUMN
-        rows = past_any_title(rows)
-        if 2 * sum(len(row.cells) > 1 for row in rows) > len(rows):
-            numbers = "".join(cell for row in rows for cell in row.cells if is_number(cell))
-            digits[delimiter] = sum(map(str.isdigit, numbers))
-    return max(digits, key=lambda delimiter: digits[delimiter], default=ONE_COLUMN)
+        rows = past_any_title(probed)
+        digits = sum(sum(map(str.isdigit, c)) for row in rows for c in row.cells if is_number(c))
+        if _mostly_split(rows):
+            even = max(Counter(len(row.cells) for row in probed if row.cells[1:]).values())
+            if not mixed or delimiter != " " or (digits and probed[0].cells[1:]):
+                merits[delimiter] = even if mixed else 0, digits
+        elif delimiter != " " and _mostly_split(probed):  # a short table above a footer
+            fallback = delimiter
+    return max(merits, key=lambda delimiter: merits[delimiter], default=fallback)
+
+
+def _mostly_split(rows: list[Row]) -> bool:
+    return 2 * sum(len(row.cells) > 1 for row in rows) > len(rows)
 
 
 def past_any_title(rows: list[Row]) -> list[Row]:

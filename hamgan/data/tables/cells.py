@@ -1,0 +1,64 @@
+"""A table's cells as text, whatever kind of file they came from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hamgan.support.errors import InputError
+
+
+@dataclass
+class Cells:
+    """One column. Each spelling is kept once, so that it is parsed once.
+
+    Attributes:
+        name: The column's name.
+        spellings: Its different cells. A gap is "".
+        codes: Each row's place in `spellings`.
+        dtype: The name of its pandas type, where the source has types.
+    """
+
+    name: str
+    spellings: list[str]
+    codes: np.ndarray
+    dtype: str = ""
+
+    @classmethod
+    def of(cls, name: str, cells: Sequence[str]) -> "Cells":
+        places: dict[str, int] = {}
+        codes = [places.setdefault(cell, len(places)) for cell in cells]
+        return cls(name, list(places), np.array(codes, np.int32))
+
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.codes, minlength=len(self.spellings))
+
+
+@dataclass
+class Sheet:
+    """The columns of a table.
+
+    Attributes:
+        origin: What messages call the table.
+        lines: Each row's line in the file. Without them, rows are counted from 1.
+        delimiter: Of a text file.
+        decimal: The decimal mark, unless it has yet to be detected.
+    """
+
+    origin: str
+    columns: list[Cells]
+    lines: Any = None
+    delimiter: str = ","
+    decimal: str | None = "."
+
+    def line(self, row: int) -> int:
+        return row + 1 if self.lines is None else int(self.lines[row])
+
+    def fault(self, column: Cells, spelling: int, problem: str) -> InputError:
+        """An error at the first cell that is spelt so."""
+        line = self.line(int((column.codes == spelling).argmax()))
+        return InputError(
+            f"{self.origin}, {'row' if self.lines is None else 'line'} {line}, column "
+            f"{column.name!r}: {column.spellings[spelling]!r:.60} {problem}."
+        )

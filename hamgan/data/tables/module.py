@@ -1,0 +1,240 @@
+"""The data module for a table of mixed types."""
+
+import logging
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.utilities import rank_zero_only
+
+from hamgan.data.gan import GANDataModule
+from hamgan.data.sources import open_source, packaged
+from hamgan.data.sources.labels import no_labels
+from hamgan.data.sources.opening import NAMED
+from hamgan.data.sources.source import MemorySource, Source
+from hamgan.data.sources.tables import TableSource
+from hamgan.data.tables import limits
+from hamgan.data.tables.cells import Sheet
+from hamgan.data.tables.column_types import Column, Fresh
+from hamgan.data.tables.csv_numbers import parse_numbers
+from hamgan.data.tables.inference import infer_columns
+from hamgan.data.tables.numeric_table import Table, tidy_name
+from hamgan.data.tables.reading import check_options, is_table, read_sheet
+from hamgan.data.tables.relation_search import find_relations
+from hamgan.data.tables.rows import EncodedRows
+from hamgan.data.tables.schema import Schema
+from hamgan.data.tables.summary import summarise
+from hamgan.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_FEW_ROWS = 30
+_OPTIONS = ("encoding", "delimiter", "decimal", "header", "array", "image_size", "channels")
+
+
+class TableDataModule(GANDataModule):
+    """A table of numbers, categories, dates and text, with gaps, for a TableGAN.
+
+    A source that is no table, such as a folder of images, is served as by GANDataModule.
+
+    Args:
+        source: A CSV or TSV file (also gzipped), a workbook, a Parquet file, a DataFrame, a matrix,
+            or the name of one of scikit-learn's tables.
+        latent_dim: The size of the generator's input. By default 32.
+        batch_size: Rows in each of the batches i and j. By default 64, or 128 for a large table.
+        conditional: Give the classes of `label_column` their exact shares in samples.
+        columns: The columns to train on. By default, all.
+        label_column: The column that `hamgan sample --label` fixes.
+        types: Overrules what is inferred. From a column's name to number, whole, category, boolean,
+            code, date, time, identifier, text or skip, or to the format of its dates.
+        relations: Whether to look for lookups, orders and sums, and keep them in samples.
+        sheet: Of a workbook. By default, the first that is not empty.
+
+    Attributes:
+        table: The rows and their schema; None for a source that is no table.
+    """
+
+    def __init__(
+        self,
+        source: Any = None,
+        latent_dim: int | None = None,
+        batch_size: int | None = None,
+        conditional: bool = False,
+        columns: list[str] | str | None = None,
+        label_column: str | None = None,
+        types: dict[str, str] | None = None,
+        relations: bool = True,
+        sheet: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        options = {key: kwargs.pop(key, None) for key in _OPTIONS}
+        types = dict(types or {})
+        if isinstance(columns, str):
+            columns = columns.split(",")
+        found = _sheet(source, conditional, columns, label_column, types, sheet, options)
+        self.table: EncodedRows | None = None
+        self._given_latent_dim = latent_dim
+        sizes: dict[str, Any] = {"latent_dim": 16 if latent_dim is None else latent_dim}
+        if found is None:
+            own = {"types": types or None, "sheet": sheet}
+            check_options(own, (), "a source that is no table")
+            sizes["batch_size"] = 64 if batch_size is None else batch_size
+            options |= {"columns": columns, "label_column": label_column}
+            super().__init__(source, conditional=conditional, **sizes, **options, **kwargs)
+            return
+        cells, label = found
+        self.origin, self._label_column = cells.origin, label_column or ""
+        self.table = _encoded(cells, types, relations, label, conditional)
+        sizes["batch_size"] = _batch_size(self.table.schema) if batch_size is None else batch_size
+        # The base class is shown one row: it has no reader for mixed tables.
+        super().__init__(torch.zeros(1, 1), **sizes, **kwargs)
+        self._plain = self._as_numbers()
+        self.serve(encoded=False)
+
+    def serve(self, encoded: bool) -> None:
+        """Encoded rows for a TableGAN. For any other GAN, numbers as GANDataModule gives them."""
+        if self.table is None:
+            return
+        given = self._given_latent_dim
+        if self._plain is not None and not encoded:
+            self.samples, self.latent_dim = self._plain, given or 16
+            self.spec = replace(self._plain.spec, class_column=self._label_column)
+        else:
+            self.samples, self.spec = self.table, self.table.spec
+            # Each option of each choice has a further latent, for its Gumbel noise.
+            self.latent_dim = (given or 32) + sum(self.table.schema.sizes)
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether GANDataModule would take this source too."""
+        return self.table is None or self._plain is not None
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        game = self.trainer and self.trainer.lightning_module
+        if game and not self.is_numeric and not hasattr(game, "schema"):
+            raise InputError(
+                f"{self.origin} has text, dates or gaps, which {type(game).__name__} cannot make. "
+                "Use TableGAN."
+            )
+
+    def _as_numbers(self) -> Source | None:
+        assert self.table is not None
+        schema, values = self.table.schema, self.table.values
+        places = schema.number_columns()
+        if places is None or np.isnan(values[:, places]).any():
+            return None
+        labels = None
+        if schema.conditional:
+            label = schema.names.index(schema.label)
+            texts = schema.columns[label].texts(values[:, label])
+            numbers = np.array(parse_numbers(texts, "."))
+            labels = numbers if (numbers % 1 == 0).all() else np.array(texts)
+        names = tuple(schema.names[place] for place in places)
+        return TableSource(Table(names, schema.numbers(values), labels), self.origin)
+
+
+def _batch_size(schema: Schema) -> int:
+    return 64 if schema.rows < 5000 else 128
+
+
+def _sheet(
+    source: Any,
+    conditional: bool,
+    columns: list[str] | None,
+    label: str | None,
+    types: dict[str, str],
+    sheet: str | None,
+    options: dict[str, Any],
+) -> tuple[Sheet, str] | None:
+    """The cells and the name of the label column; None for a source that is no table."""
+    skipped = tuple(name for name, kind in types.items() if kind == "skip")
+    is_name = isinstance(source, str) and source in NAMED
+    if isinstance(source, str | PathLike) and not is_name:
+        source = Path(source).expanduser() if source else source
+    if is_table(source) and not (isinstance(source, Path) and not source.is_file()):
+        if conditional and label is None:
+            raise no_labels("The table", "Name their column with --data.label_column")
+        try:
+            cells = read_sheet(source, columns, label, skipped, sheet=sheet, **options)
+        except OSError as error:
+            raise InputError(f"{source} cannot be read ({error}). Check its permissions.") from error
+        return cells, tidy_name(label or "")
+    if is_name and source in packaged.TABLES:
+        check_options(options | {"label_column": label, "sheet": sheet}, (), source)
+        table, columns = packaged.read_packaged(source, conditional, columns), None
+    elif (matrix := _matrix(source, conditional, label, options)) is not None:
+        table = matrix
+    else:
+        return None
+    import pandas as pd
+
+    frame = pd.DataFrame(table.values, columns=list(table.columns))
+    if table.labels is not None:
+        frame[(label := label or "class")] = table.labels
+    else:
+        label = None
+    cells = read_sheet(frame, columns, label, skipped)
+    cells.origin = str(source) if isinstance(source, str | Path) else "The array"
+    for column in cells.columns:  # an array has no identifiers or codes
+        if column.name != label:
+            types.setdefault(column.name, "number")
+    return cells, label or ""
+
+
+def _matrix(source: Any, labelled: bool, label: str | None, options: dict[str, Any]) -> Table | None:
+    is_file = isinstance(source, Path) and source.suffix.lower() in (".npy", ".npz")
+    if not (is_file or isinstance(source, np.ndarray | torch.Tensor)):
+        return None
+    opened = open_source(source, labelled=labelled, label_column=label, **options)
+    spec = opened.spec
+    if not isinstance(opened, Source) or len(spec.shape) != 1 or spec.stored_as or spec.bounded:
+        return None
+    too_large = len(opened) > limits.ROWS or len(opened) * spec.shape[0] > limits.CELLS / 20
+    if (too_large and not isinstance(opened, MemorySource)) or spec.shape[0] > limits.COLUMNS:
+        return None
+    values, labels = opened.take(torch.arange(len(opened)))
+    names = tuple(f"column_{place + 1}" for place in range(spec.shape[0]))
+    return Table(names, values.numpy(), None if labels is None else np.array(spec.classes)[labels.numpy()])
+
+
+def _encoded(
+    cells: Sheet, types: dict[str, str], relations: bool, label: str, conditional: bool
+) -> EncodedRows:
+    asked = {name: kind for name, kind in types.items() if kind != "skip"}
+    columns, values = infer_columns(cells, {label: "category"} | asked if label else asked)
+    _check_learnable(columns, values, cells.origin)
+    schema = Schema.of(
+        columns,
+        find_relations(columns, values) if relations else [],
+        values,
+        label=label,
+        conditional=conditional,
+        delimiter=cells.delimiter,
+    )
+    if schema.width > limits.WIDTH:
+        what = "columns of numbers and usual categories"
+        raise limits.too_large(cells.origin, what, limits.WIDTH, "Choose fewer in --data.columns")
+    rank_zero_only(log.info)(summarise(schema, values, cells.origin))
+    if len(values) < _FEW_ROWS:
+        rank_zero_only(log.warning)(
+            f"{cells.origin} has too few rows ({len(values)}) to learn from: samples will lie "
+            "close to them. Give it some hundreds."
+        )
+    return EncodedRows(schema, values)
+
+
+def _check_learnable(columns: list[Column], values: np.ndarray, origin: str) -> None:
+    if len(values) < 2:
+        raise InputError(f"{origin} has too few rows: 1. Give it some hundreds.")
+    if all(len(np.unique(column)) == 1 for column in values.T):
+        mend = "Give a table whose rows differ"
+        if any(isinstance(column, Fresh) for column in columns):
+            mend = "If a column's cells may be copied, say so: --data.types '{COLUMN: category}'"
+        raise InputError(
+            f"{origin} has nothing to learn: each column is constant, an identifier or free text. "
+            f"{mend}."
+        )

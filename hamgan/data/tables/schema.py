@@ -1,0 +1,180 @@
+"""All that is known of a table without its rows: the way into the networks, and back."""
+
+import json
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hamgan.data.tables.column_types import Category, Column, Fresh, Moment, Number, Ordered
+from hamgan.data.tables.dates import DAY
+from hamgan.data.tables.relations import Lookup, Order, Relation, SharedGaps, Sum
+from hamgan.data.tables.slots import Slot
+from hamgan.support.formats import check_format
+
+SCHEMA_FORMAT = 1
+#: Stored files hold these names, so they stay when a class is renamed.
+_STORED = {
+    "category": Category,
+    "number": Number,
+    "moment": Moment,
+    "fresh": Fresh,
+    "lookup": Lookup,
+    "sum": Sum,
+    "order": Order,
+    "shared gaps": SharedGaps,
+}
+
+
+@dataclass(kw_only=True)
+class Schema:
+    """
+    Attributes:
+        columns: In the table's order.
+        relations: In the order in which columns are derived.
+        slots: One for each column, and then one for each of `clocks`.
+        clocks: The columns whose time of day is learnt apart from their date.
+        rows: How many the table has.
+        label: The name of the column of classes, if one was named.
+        conditional: Whether samples hold those classes in exact proportions.
+        delimiter: Of the file.
+    """
+
+    columns: list[Column]
+    relations: list[Relation]
+    slots: list[Slot]
+    clocks: list[int]
+    rows: int
+    label: str = ""
+    conditional: bool = False
+    delimiter: str = ","
+
+    @classmethod
+    def of(
+        cls, columns: list[Column], relations: list[Relation], values: np.ndarray, **rest: Any
+    ) -> "Schema":
+        derived = {relation.column for relation in relations if relation.derives}
+        keys = {r.sources[0] for r in relations if isinstance(r, Lookup) and not r.ranges}
+        clocks = [
+            place
+            for place, column in enumerate(columns)
+            if isinstance(column, Moment) and place not in derived | keys
+            if column.step < DAY and column.high - column.low > 7 * DAY
+        ]
+        schema = cls(
+            columns=columns, relations=relations, slots=[], clocks=clocks, rows=len(values), **rest
+        )
+        for place, learnt in enumerate(schema.left_to_learn(values).T):
+            ordered = place >= len(columns) or isinstance(columns[place], Ordered)
+            schema.slots.append(Slot.of(place, learnt, ordered, closed=place in keys - derived))
+        return schema
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @cached_property
+    def scored(self) -> list[Slot]:
+        return [slot for slot in self.slots if slot.has_score]
+
+    @cached_property
+    def chosen(self) -> list[Slot]:
+        return [slot for slot in self.slots if slot.has_choice]
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The number of options in each choice."""
+        return [len(slot.shares) for slot in self.chosen]
+
+    @property
+    def width(self) -> int:
+        """Of a row as the networks see it: the scores, and then each choice as a one-hot vector."""
+        return len(self.scored) + sum(self.sizes)
+
+    def left_to_learn(self, values: np.ndarray) -> np.ndarray:
+        learnt = np.concatenate([values, np.nan_to_num(values[:, self.clocks] % DAY)], axis=1)
+        learnt[:, self.clocks] = np.floor(values[:, self.clocks] / DAY)
+        for relation in self.relations:
+            if relation.derives:
+                learnt[:, relation.column] = relation.left_to_learn(values)
+        return learnt
+
+    def encode(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scores and the choices of the rows that the schema was made from."""
+        learnt = self.left_to_learn(values)
+        scores = np.empty((len(values), len(self.scored)), np.float32)
+        choices = np.empty((len(values), len(self.chosen)), np.uint8)
+        for place, slot in enumerate(self.scored):
+            scores[:, place] = slot.scores(learnt[:, slot.column])
+        for place, slot in enumerate(self.chosen):
+            choices[:, place] = slot.choices(learnt[:, slot.column])
+        return scores, choices
+
+    def decode(self, ranks: np.ndarray, choices: np.ndarray) -> np.ndarray:
+        """What was left to learn, from each score's rank between 0 and 1 and from the choices."""
+        learnt = np.empty((len(ranks), len(self.slots)), order="F")
+        each_rank, each_choice = iter(ranks.T), iter(choices.T)
+        nothing = np.zeros(len(ranks), int)
+        for slot in self.slots:
+            learnt[:, slot.column] = slot.values(
+                next(each_choice) if slot.has_choice else nothing,
+                next(each_rank) if slot.has_score else nothing,
+            )
+        count = len(self.columns)
+        learnt[:, self.clocks] = np.round(learnt[:, self.clocks]) * DAY + learnt[:, count:]
+        return learnt[:, :count]
+
+    def complete(self, learnt: np.ndarray) -> np.ndarray:
+        """The table's values, from what `decode` gave."""
+        values = learnt.copy(order="F")
+        deriving = {relation.column: relation for relation in self.relations if relation.derives}
+        for place, column in enumerate(self.columns):
+            if place not in deriving:
+                values[:, place] = column.snap(values[:, place])
+        for place, relation in deriving.items():
+            values[:, place] = self.columns[place].snap(relation.derive(values))
+        return values
+
+    def valid(self, values: np.ndarray) -> np.ndarray:
+        """Which rows are in range, and keep every relation."""
+        valid = np.ones(len(values), bool)
+        for place, column in enumerate(self.columns):
+            valid &= column.allows(values[:, place])
+        for relation in self.relations:
+            valid &= relation.holds(values)
+        return valid
+
+    def number_columns(self) -> list[int] | None:
+        """The places of all columns but the label, unless some of them hold more than numbers."""
+        places = [k for k, column in enumerate(self.columns) if column.name != self.label]
+        return places if all(self.columns[k].is_numeric() for k in places) else None
+
+    def numbers(self, values: np.ndarray) -> np.ndarray:
+        """Those columns as a matrix."""
+        places = self.number_columns() or []
+        return np.stack([self.columns[k].numbers(values[:, k]) for k in places], axis=1)
+
+    def frame(self, values: np.ndarray) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame({c.name: c.series(values[:, k]) for k, c in enumerate(self.columns)})
+
+    @cached_property
+    def stored(self) -> dict[str, Any]:
+        """For a checkpoint. One string loads much faster than lists of numbers."""
+        names = {kind: name for name, kind in _STORED.items()}
+        plain = asdict(self)
+        for key in "columns", "relations":
+            for part, fields in zip(getattr(self, key), plain[key], strict=True):
+                fields["type"] = names[type(part)]
+        return {"format": SCHEMA_FORMAT, "json": json.dumps(plain)}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Schema":
+        check_format("The checkpoint's table", stored.get("format"), SCHEMA_FORMAT)
+        plain = json.loads(stored["json"])
+        for key in "columns", "relations":
+            plain[key] = [_STORED[fields.pop("type")](**fields) for fields in plain[key]]
+        plain["slots"] = [Slot(**fields) for fields in plain["slots"]]
+        return cls(**plain)
