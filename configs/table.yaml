@@ -1,6 +1,6 @@
-# A GAN of two MLPs for your own table of numbers: give --data.source FILE.csv.
+# Believable rows for your own table, of any types: give --data.source FILE.
 model:
-  class_path: GAN
+  class_path: TableGAN
   init_args:
     generator:
       class_path: MLPGenerator
@@ -8,11 +8,9 @@ model:
     discriminator:
       class_path: MLPDiscriminator
       init_args: {hidden: [128, 128]}
-    loss: nonsaturating
     ema_decay: 0.995
 data:
-  class_path: GANDataModule
-  init_args: {latent_dim: 16, batch_size: 64}
+  class_path: TableDataModule
 method:
   class_path: Consensus
   init_args:
@@ -24,8 +22,8 @@ method:
 monitor:
   every: 500
 quality:
-  every: 250
+  every: 500
 checkpoint:
   best: quality/frechet
 trainer:
-  max_steps: 2000
+  max_steps: 3000

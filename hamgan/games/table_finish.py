@@ -1,4 +1,4 @@
-"""The last work that needs a table's rows: learning to sift, and finding what is copied."""
+"""The last work that needs a table's rows: judging the generator, and learning to sift."""
 
 import copy
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from torch.nn.functional import softplus
 
 from hamgan.data.tables.rows import EncodedRows, one_hot
 from hamgan.games.table_rows import RowMaker, row_hashes, sifter_ranks
+from hamgan.metrics.table_pairs import binned, pair_error
 from hamgan.networks.tabular import Sifter
 from hamgan.support.progress import progress_bar
 from hamgan.support.randomness import seeded, stream
@@ -18,6 +19,7 @@ _SIFTED_FROM = 2000  # rows; with fewer, a sifter learns them by heart
 _MOST_STEPS, _ROUND, _BATCH = 2500, 50, 256
 _PATIENCE = 6  # rounds
 _SEARCHED_POOLS = 5
+JUDGED, _JUDGED_COLUMNS = 2000, 40
 
 
 @dataclass
@@ -27,10 +29,12 @@ class Finish:
     Attributes:
         sifter: Its weights, where it tells real rows from generated ones better than chance.
         copies: Hashes of the training rows that the generator was seen to repeat.
+        fault: What to tell whoever uses it, if training failed.
     """
 
     sifter: dict[str, Tensor] | None
     copies: list[int]
+    fault: str = ""
 
     def apply(self, maker: RowMaker) -> RowMaker:
         maker.copies = np.array(self.copies, np.int64)
@@ -48,7 +52,31 @@ def finish(maker: RowMaker, table: EncodedRows, sift: bool) -> Finish:
     if sift and table.schema.rows >= _SIFTED_FROM:
         with seeded(0), torch.inference_mode(False), torch.enable_grad():
             sifter = _trained_sifter(maker, table)
-    return Finish(sifter, _copies(maker, table))
+    return Finish(sifter, _copies(maker, table), judge(maker, table)[1])
+
+
+def judge(maker: RowMaker, table: EncodedRows) -> tuple[float, str]:
+    """The error in pairs of columns, and what is wrong if it is far too large.
+
+    Calibration mends each column alone, so a collapse shows in pairs: they come out no better than
+    from shuffled columns, and much worse than from real rows.
+    """
+    random, schema = stream(0, "judge"), table.schema
+    places = np.sort(random.permutation(len(schema.columns))[:_JUDGED_COLUMNS])
+    real, again = (table.values[random.integers(schema.rows, size=n)][:, places] for n in (8000, JUDGED))
+    made = maker.draw(random, JUDGED).values[:, places]
+    columns = [schema.columns[place] for place in places]
+    known, *others = binned(columns, real, made, again, random.permuted(again, axis=0))
+    error, at_best, shuffled = (pair_error(known, other) for other in others)
+    # The table is itself a sample: a model of its source need not come closer than this.
+    at_best *= np.sqrt(1 + JUDGED / schema.rows)
+    if error <= max(0.9 * shuffled, 2 * at_best):
+        return error, ""
+    return error, (
+        f"The generator has collapsed, or has yet to learn: its error in pairs of columns is "
+        f"{error:.3f}, where shuffled columns give {shuffled:.3f} and real rows {at_best:.3f}. "
+        "Train with a smaller --method.lr, or for more steps."
+    )
 
 
 def _copies(maker: RowMaker, table: EncodedRows) -> list[int]:

@@ -1,11 +1,11 @@
 """A GAN for a table of mixed types."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
 import torch
-from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.callbacks import EarlyStopping, Timer
 from torch import Tensor, nn
 
 from hamgan.data.module import GameDataModule
@@ -14,12 +14,15 @@ from hamgan.data.tables.module import TableDataModule
 from hamgan.data.tables.rows import EncodedRows, TableSpec
 from hamgan.data.tables.schema import Schema
 from hamgan.games.gan import GAN
-from hamgan.games.table_finish import Finish, finish
+from hamgan.games.table_finish import JUDGED, Finish, finish, judge
 from hamgan.games.table_rows import RowMaker
+from hamgan.games.trainer_support import callbacks_of
 from hamgan.networks import MLPDiscriminator, MLPGenerator, SizedNetwork
 from hamgan.networks.tabular import RowHead
-from hamgan.support.errors import InputError, check_positive
+from hamgan.support.errors import InputError, check_positive, warn
 from hamgan.support.randomness import derive_seed, seeded
+
+_SETTLED = 500  # steps; until then, poor rows are no collapse
 
 
 class RowGenerator(nn.Module):
@@ -74,6 +77,7 @@ class TableGAN(GAN):
         self.schema: Schema | None = None
         self.finish: Finish | None = None
         self._table: EncodedRows | None = None
+        self._was_sound = False
 
     def adapt(self, data: GameDataModule) -> None:
         if isinstance(data, TableDataModule):
@@ -117,20 +121,67 @@ class TableGAN(GAN):
             return self.finish.apply(maker)
         return maker
 
-    def on_train_start(self) -> None:
-        self.finish = None  # it belongs to the weights that it was made for
+    def metrics(self) -> dict[str, Tensor]:
+        if self.schema is None or self._table is None:
+            return {}
+        try:
+            error, fault = judge(self.row_maker(finished=False, pool=JUDGED), self._table)
+        except InputError:  # it has diverged, which the method reports
+            return {"quality/pair_error": torch.tensor(torch.nan)}
+        if fault and self._was_sound and self.global_rank == 0:
+            warn(f"At step {self.global_step:,}: {fault}")
+        self._was_sound = not fault and self.global_step >= _SETTLED
+        return {"quality/pair_error": torch.tensor(error)}
+
+    def description(self) -> dict[str, Any]:
+        if self.schema is None:
+            return super().description()
+        body = self.generator.body
+        sizes = {key: getattr(body, key, None) for key in ("hidden", "activation")}
+        table = {
+            "schema": self.schema.stored,
+            "latent_dim": self.latent_dim,
+            # So that rows can be made from a checkpoint that has no config.
+            "generator": sizes if type(body) is MLPGenerator else None,
+            "finish": self.finish and dict(vars(self.finish)),
+        }
+        spec = asdict(DataSpec(self.spec.shape))
+        return {"spec": spec, "latent_dim": self.latent_dim, "table": table}
+
+    def rebuild(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+        if (table := description.get("table")) is None:
+            return super().rebuild(description, weights)
+        if self.schema is None:
+            self.build(TableSpec.of(Schema.restored(table["schema"])), table["latent_dim"])
+        self.finish = table["finish"] and Finish(**table["finish"])
+
+    def after_step(self) -> None:
+        super().after_step()
+        if self.finish is not None:
+            self.finish = None  # it belongs to the weights that it was made for
+
+    def on_train_end(self) -> None:
+        self._finish_if_ended()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self.schema is None:
-            return super().on_save_checkpoint(checkpoint)
-        if self.finish is None and self._has_ended():
-            self.row_maker()
-        part = checkpoint.setdefault("hamgan", {})
-        part.update(spec=asdict(DataSpec(self.spec.shape)), latent_dim=self.latent_dim)
-        part["table"] = {"schema": self.schema.stored, "finish": self.finish and asdict(self.finish)}
+        self._finish_if_ended()
+        super().on_save_checkpoint(checkpoint)
+
+    def _finish_if_ended(self) -> None:
+        if self.schema is None or self._table is None or self.finish or not self._has_ended():
+            return
+        self.finish = finish(self.row_maker(finished=False), self._table, self.sift)
+        if self.finish.fault and self.global_rank == 0:
+            warn(self.finish.fault)
 
     def _has_ended(self) -> bool:
+        """Not so after Ctrl-C or SIGTERM, which must not be kept waiting."""
         trainer = self.trainer
-        timers = [c for c in trainer.callbacks if isinstance(c, Timer)]  # type: ignore[attr-defined]
-        out_of_time = any((timer.time_remaining() or 0) < 0 for timer in timers)
-        return 0 < trainer.max_steps <= trainer.global_step or trainer.state.finished or out_of_time
+        timers = callbacks_of(trainer, Timer)
+        return (
+            0 < trainer.max_steps <= trainer.global_step
+            or 0 < (trainer.max_epochs or 0) <= trainer.current_epoch
+            or any((timer.time_remaining() or 0) < 0 for timer in timers)
+            or any(each.stopping_reason_message for each in callbacks_of(trainer, EarlyStopping))
+            or trainer.state.finished
+        )

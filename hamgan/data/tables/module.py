@@ -18,7 +18,7 @@ from hamgan.data.sources.source import MemorySource, Source
 from hamgan.data.sources.tables import TableSource
 from hamgan.data.tables import limits
 from hamgan.data.tables.cells import Sheet
-from hamgan.data.tables.column_types import Column, Fresh
+from hamgan.data.tables.column_types import Category, Column, Fresh
 from hamgan.data.tables.csv_numbers import parse_numbers
 from hamgan.data.tables.inference import infer_columns
 from hamgan.data.tables.numeric_table import Table, tidy_name
@@ -212,7 +212,7 @@ def _encoded(
         find_relations(columns, values) if relations else [],
         values,
         label=label,
-        conditional=conditional,
+        class_shares=_class_shares(cells, columns, values, label) if conditional else [],
         delimiter=cells.delimiter,
     )
     if schema.width > limits.WIDTH:
@@ -225,6 +225,19 @@ def _encoded(
             "close to them. Give it some hundreds."
         )
     return EncodedRows(schema, values)
+
+
+def _class_shares(
+    cells: Sheet, columns: list[Column], values: np.ndarray, label: str
+) -> list[list[float]]:
+    place = [column.name for column in columns].index(label)
+    if not isinstance(columns[place], Category):
+        raise InputError(f"{label} holds the classes, so it is a category. Leave it out of types.")
+    if (gaps := np.isnan(values[:, place])).any():
+        own = cells.columns[place]
+        raise cells.fault(own, own.codes[gaps.argmax()], "is no label. Fill it in, or remove the row")
+    classes, counts = np.unique(values[:, place], return_counts=True)
+    return np.stack([classes, counts / len(values)], axis=1).tolist()
 
 
 def _check_learnable(columns: list[Column], values: np.ndarray, origin: str) -> None:

@@ -1,7 +1,7 @@
 """All that is known of a table without its rows: the way into the networks, and back."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -37,7 +37,7 @@ class Schema:
         clocks: The columns whose time of day is learnt apart from their date.
         rows: How many the table has.
         label: The name of the column of classes, if one was named.
-        conditional: Whether samples hold those classes in exact proportions.
+        class_shares: Each class's value and share, where samples are to hold them exactly.
         delimiter: Of the file.
     """
 
@@ -47,7 +47,7 @@ class Schema:
     clocks: list[int]
     rows: int
     label: str = ""
-    conditional: bool = False
+    class_shares: list[list[float]] = field(default_factory=list)
     delimiter: str = ","
 
     @classmethod
@@ -73,6 +73,10 @@ class Schema:
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
+
+    @property
+    def conditional(self) -> bool:
+        return bool(self.class_shares)
 
     @cached_property
     def scored(self) -> list[Slot]:
