@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from hamgan.data.tables.rows import EncodedRows, one_hot
-from hamgan.games.table_rows import RowMaker, row_hashes, sifter_ranks
+from hamgan.data.tables.schema import row_hashes
+from hamgan.games.table_rows import RowMaker, sifter_ranks
 from hamgan.metrics.table_pairs import binned, pair_error
 from hamgan.networks.tabular import Sifter
 from hamgan.support.progress import progress_bar
@@ -63,7 +64,9 @@ def judge(maker: RowMaker, table: EncodedRows) -> tuple[float, str]:
     """
     random, schema = stream(0, "judge"), table.schema
     places = np.sort(random.permutation(len(schema.columns))[:_JUDGED_COLUMNS])
-    real, again = (table.values[random.integers(schema.rows, size=n)][:, places] for n in (8000, JUDGED))
+    real, again = (
+        table.values[random.integers(schema.rows, size=n)][:, places] for n in (8000, JUDGED)
+    )
     made = maker.draw(random, JUDGED).values[:, places]
     columns = [schema.columns[place] for place in places]
     known, *others = binned(columns, real, made, again, random.permuted(again, axis=0))

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hamgan.data.tables.relations import gaps_last
 from hamgan.data.tables.rows import choose, one_hot
-from hamgan.data.tables.schema import Schema
+from hamgan.data.tables.schema import Schema, row_hashes
 from hamgan.networks.tabular import Sifter
 from hamgan.support.errors import InputError
 from hamgan.support.randomness import stream
@@ -124,7 +123,9 @@ class RowMaker:
                 shifts += np.log((wanted + 0.5) / (found + 0.5))
         return choose(merits + self._shifts, self.schema.sizes)
 
-    def _match_quantiles(self, scores: np.ndarray, choices: np.ndarray, weights: np.ndarray) -> None:
+    def _match_quantiles(
+        self, scores: np.ndarray, choices: np.ndarray, weights: np.ndarray
+    ) -> None:
         chosen = {slot.column: choices[:, k] for k, slot in enumerate(self.schema.chosen)}
         for place, slot in enumerate(self.schema.scored):
             counted = weights * (chosen.get(slot.column, 0) == len(slot.levels)) + 1e-9
@@ -155,13 +156,3 @@ def _threshold(log_odds: np.ndarray) -> float:
         if np.exp(np.minimum(log_odds - threshold, 0)).mean() >= _SIFTED_SHARE:
             break
     return float(threshold)
-
-
-def row_hashes(values: np.ndarray) -> np.ndarray:
-    """Stored files hold these, so the function must stay as it is."""
-    hashes = np.zeros(len(values), np.uint64)
-    for column in (gaps_last(values) + 0.0).T:
-        hashes = (hashes ^ np.ascontiguousarray(column).view(np.uint64)) + np.uint64(1)
-        for shift in 32, 29:
-            hashes = (hashes ^ (hashes >> np.uint64(shift))) * np.uint64(0x9E3779B97F4A7C15)
-    return (hashes >> np.uint64(32)).astype(np.int64)

@@ -133,7 +133,9 @@ def _cell_format(column: Column) -> str:
         fields |= {"I": "hh", "M": "mm", "S": "ss", "f": "000", "p": "AM/PM", "z": ""}
         return re.sub(
             r"%(-?)(.)|([^-%/.:, ])",
-            lambda found: f"\\{found[3]}" if found[3] else fields.get(found[2], "")[len(found[1]) :],
+            lambda found: (
+                f"\\{found[3]}" if found[3] else fields.get(found[2], "")[len(found[1]) :]
+            ),
             column.format,
         )
     return "General"

@@ -90,7 +90,9 @@ def sample_numbers(
     numbers, labels = torch.from_numpy(schema.numbers(values)), None
     if classes:
         place = schema.names.index(schema.label)
-        labels = torch.tensor(list(map(classes.index, schema.columns[place].texts(values[:, place]))))
+        labels = torch.tensor(
+            list(map(classes.index, schema.columns[place].texts(values[:, place])))
+        )
     if out is not None:
         write_samples(Path(out), spec, numbers, labels)
     return numbers
@@ -148,14 +150,19 @@ def _values(game: TableGAN, count: int, seed: int, conditions: list[Condition]) 
         for turn in np.unique(turns):
             rows, random = turns == turn, stream(seed, "rows", turn)
             values[rows] = draw_rows(maker, int(rows.sum()), random, conditions[turn])
-    if game.finish is None:
-        log.warning(
-            "This checkpoint was saved during training, so its rows are neither sifted nor checked "
-            "for copies. The last.ckpt of a finished run gives better ones."
-        )
-    elif game.finish.fault:
-        log.warning(game.finish.fault)
+    if said := caveat(game):
+        log.warning(said)
     return values
+
+
+def caveat(game: TableGAN) -> str:
+    """What whoever takes its rows should know, if anything."""
+    if game.finish is not None:
+        return game.finish.fault
+    return (
+        "This checkpoint was saved during training, so its rows are neither sifted nor checked for "
+        "copies. The last.ckpt of a finished run gives better ones."
+    )
 
 
 def _classes(schema: Schema) -> list[str]:

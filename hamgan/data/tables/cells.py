@@ -1,7 +1,7 @@
 """A table's cells as text, whatever kind of file they came from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,7 @@ class Sheet:
         lines: Each row's line in the file. Without them, rows are counted from 1.
         delimiter: Of a text file.
         decimal: The decimal mark, unless it has yet to be detected.
+        types: Those of its columns that the kind of source settles.
     """
 
     origin: str
@@ -51,6 +52,7 @@ class Sheet:
     lines: Any = None
     delimiter: str = ","
     decimal: str | None = "."
+    types: dict[str, str] = field(default_factory=dict)
 
     def line(self, row: int) -> int:
         return row + 1 if self.lines is None else int(self.lines[row])

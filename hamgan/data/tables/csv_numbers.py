@@ -15,6 +15,7 @@ _PATTERNS = {
 _TO_PLAIN = {
     decimal: str.maketrans(f"{decimal}−", ".-", marks) for decimal, marks in _THOUSANDS.items()
 }
+UNITS = re.compile(r"([-+−]?)([$€£¥₹] ?)?(.*?)(\s?[%$€£¥₹])?", re.DOTALL)
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "?", "-", ".", "inf", "-inf", "#n/a", "#div/0!"}
 
 
@@ -37,3 +38,11 @@ def proves_decimal(cell: str) -> str | None:
     """The decimal mark, if the cell is a number under only one. 1,234 is one under both."""
     point, comma = _PATTERNS["."].fullmatch(cell), _PATTERNS[","].fullmatch(cell)
     return None if bool(point) == bool(comma) else "." if point else ","
+
+
+def without_unit(cell: str) -> str:
+    """Without a currency sign or a percent sign."""
+    if cell[:1].isdigit() and cell[-1].isdigit():
+        return cell
+    parts = UNITS.fullmatch(cell)
+    return parts[1] + parts[3] if parts else cell

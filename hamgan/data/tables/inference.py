@@ -12,7 +12,7 @@ from hamgan.data.tables import limits
 from hamgan.data.tables.cells import Cells, Sheet
 from hamgan.data.tables.column_types import BOOLEANS, Category, Column, Fresh, Moment, Number
 from hamgan.data.tables.csv_file import detect_decimal
-from hamgan.data.tables.csv_numbers import is_missing, is_number, parse_numbers
+from hamgan.data.tables.csv_numbers import UNITS, is_missing, is_number, parse_numbers, without_unit
 from hamgan.data.tables.dates import (
     DAY,
     as_written,
@@ -29,7 +29,6 @@ log = logging.getLogger(__name__)
 KINDS = ("number", "whole", "category", "boolean", "code", "date", "time", "identifier", "text")
 #: With this share of numbers or dates in a column, its other cells are taken for slips.
 _MOSTLY = 0.8
-_UNITS = re.compile(r"([-+−]?)([$€£¥₹] ?)?(.*?)(\s?[%$€£¥₹])?", re.DOTALL)
 _CODE = re.compile(r"0\d+|\+?\d{16,}")
 _KEY_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid|key|ssn|iban|phone|index))$|[a-z](Id|ID)$")
 _CODE_NAME = re.compile(r"(?i)(^|[\W_])(zip|zip_?code|post_?code|plz|code)$")
@@ -49,9 +48,7 @@ def infer_columns(sheet: Sheet, types: Mapping[str, str]) -> tuple[list[Column],
                 "and skip, or give the format of its dates, such as '%d/%m/%Y'."
             )
     numeric = [c for k, c in enumerate(sheet.columns) if asked.get(k, "number") in KINDS[:2]]
-    decimal = sheet.decimal or detect_decimal(
-        _number_cells(sheet, numeric), sheet.delimiter, sheet.origin
-    )
+    decimal = decimal_mark(sheet, numeric)
     columns, values = [], np.empty((len(sheet.columns[0].codes), len(names)), order="F")
     for place, cells in enumerate(sheet.columns):
         column, each = _Reader(sheet, cells, decimal).read(asked.get(place))
@@ -60,21 +57,18 @@ def infer_columns(sheet: Sheet, types: Mapping[str, str]) -> tuple[list[Column],
     return columns, values
 
 
+def decimal_mark(sheet: Sheet, columns: list[Cells]) -> str:
+    cells = _number_cells(sheet, columns)
+    return sheet.decimal or detect_decimal(cells, sheet.delimiter, sheet.origin)
+
+
 def _number_cells(sheet: Sheet, columns: list[Cells]) -> Iterator[tuple[int, str]]:
     """Only a column of numbers has a say in the decimal mark."""
     for cells in columns:
-        some = [_bare(cell) for cell in cells.spellings[:200] if not is_missing(cell)]
+        some = [without_unit(cell) for cell in cells.spellings[:200] if not is_missing(cell)]
         if sum(map(is_number, some)) >= _MOSTLY * len(some):
             rows = np.unique(cells.codes, return_index=True)[1]
-            yield from zip(map(sheet.line, rows), map(_bare, cells.spellings), strict=True)
-
-
-def _bare(cell: str) -> str:
-    """Without a currency sign or a percent sign."""
-    if cell[:1].isdigit() and cell[-1].isdigit():
-        return cell
-    parts = _UNITS.fullmatch(cell)
-    return parts[1] + parts[3] if parts else cell
+            yield from zip(map(sheet.line, rows), map(without_unit, cells.spellings), strict=True)
 
 
 class _Reader:
@@ -120,7 +114,7 @@ class _Reader:
         # A few words beside a few whole numbers are categories, as in 1, 2, 3, 4+.
         measured = is_read.sum() > 10 or (numbers[is_read] % 1).any()
         mostly = self.counts[is_read].sum() >= _MOSTLY * self.size or others == 1 < is_read.sum()
-        if not others or (measured and mostly) or all(is_number(_bare(c)) for c in filled):
+        if not others or (measured and mostly) or all(is_number(without_unit(c)) for c in filled):
             return self._number(numbers)
         if found := self._moment(candidate_formats(filled), _MOSTLY):
             return found
@@ -151,10 +145,17 @@ class _Reader:
         usual = self.spellings[np.argmax(self.counts * gaps)] if gaps.any() else ""
         usual = "" if "inf" in usual.lower() else usual
         cells = self.cells
-        return {"name": cells.name, "dtype": cells.dtype, "gap": usual, "has_gaps": bool(gaps.any())}
+        return {
+            "name": cells.name,
+            "dtype": cells.dtype,
+            "gap": usual,
+            "has_gaps": bool(gaps.any()),
+        }
 
     def _fault(self, bad: np.ndarray, problem: str, kind: str = "category") -> InputError:
-        mend = f"Correct it, or give the column's type: --data.types \"{{{self.cells.name}: {kind}}}\""
+        mend = (
+            f'Correct it, or give the column\'s type: --data.types "{{{self.cells.name}: {kind}}}"'
+        )
         return self.sheet.fault(self.cells, int(bad.argmax()), f"{problem}. {mend}")
 
     def _category(self, kind: str) -> Typed:
@@ -189,7 +190,7 @@ class _Reader:
         return column, np.where(self.marked, np.nan, 0.0)
 
     def _numbers(self) -> np.ndarray:
-        return np.array(parse_numbers(map(_bare, self.cells.spellings), self.decimal))
+        return np.array(parse_numbers(map(without_unit, self.cells.spellings), self.decimal))
 
     def _number(self, numbers: np.ndarray, whole: bool = False) -> Typed:
         infinite = np.isin(self.spellings, ["inf", "-inf", "Inf", "-Inf"]) | np.isinf(numbers)
@@ -201,12 +202,12 @@ class _Reader:
             raise self._fault(bad, "is text, among numbers")
         numbers = np.round(numbers) if whole else numbers
         present = numbers[~self.marked]
-        bare = [_bare(cell) for cell in self.filled]
+        bare = [without_unit(cell) for cell in self.filled]
         places = [len(cell.partition(self.decimal)[2]) for cell in bare if "e" not in cell.lower()]
         needed, step = _grid(present, 15)
         fewest = 0 if whole else min(places, default=0)
         units = Counter(
-            (part[2] or "", part[4] or "") if (part := _UNITS.fullmatch(cell)) else ("", "")
+            (part[2] or "", part[4] or "") if (part := UNITS.fullmatch(cell)) else ("", "")
             for cell, plain in zip(self.filled, bare, strict=True)
             if cell != plain
         )

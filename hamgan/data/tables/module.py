@@ -2,8 +2,6 @@
 
 import logging
 from dataclasses import replace
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,18 +9,16 @@ import torch
 from lightning.pytorch.utilities import rank_zero_only
 
 from hamgan.data.gan import GANDataModule
-from hamgan.data.sources import open_source, packaged
-from hamgan.data.sources.labels import no_labels
-from hamgan.data.sources.opening import NAMED
-from hamgan.data.sources.source import MemorySource, Source
+from hamgan.data.sources.source import Source
 from hamgan.data.sources.tables import TableSource
 from hamgan.data.tables import limits
 from hamgan.data.tables.cells import Sheet
 from hamgan.data.tables.column_types import Category, Column, Fresh
 from hamgan.data.tables.csv_numbers import parse_numbers
 from hamgan.data.tables.inference import infer_columns
-from hamgan.data.tables.numeric_table import Table, tidy_name
-from hamgan.data.tables.reading import check_options, is_table, read_sheet
+from hamgan.data.tables.numeric_table import Table
+from hamgan.data.tables.opening import READER_OPTIONS, open_sheet
+from hamgan.data.tables.reading import check_options
 from hamgan.data.tables.relation_search import find_relations
 from hamgan.data.tables.rows import EncodedRows
 from hamgan.data.tables.schema import Schema
@@ -32,7 +28,6 @@ from hamgan.support.errors import InputError
 log = logging.getLogger(__name__)
 
 _FEW_ROWS = 30
-_OPTIONS = ("encoding", "delimiter", "decimal", "header", "array", "image_size", "channels")
 
 
 class TableDataModule(GANDataModule):
@@ -70,11 +65,11 @@ class TableDataModule(GANDataModule):
         sheet: str | None = None,
         **kwargs: Any,
     ) -> None:
-        options = {key: kwargs.pop(key, None) for key in _OPTIONS}
+        options = {key: kwargs.pop(key, None) for key in READER_OPTIONS}
         types = dict(types or {})
         if isinstance(columns, str):
             columns = columns.split(",")
-        found = _sheet(source, conditional, columns, label_column, types, sheet, options)
+        found = open_sheet(source, conditional, columns, label_column, types, sheet, options)
         self.table: EncodedRows | None = None
         self._given_latent_dim = latent_dim
         sizes: dict[str, Any] = {"latent_dim": 16 if latent_dim is None else latent_dim}
@@ -141,70 +136,10 @@ def _batch_size(schema: Schema) -> int:
     return 64 if schema.rows < 5000 else 128
 
 
-def _sheet(
-    source: Any,
-    conditional: bool,
-    columns: list[str] | None,
-    label: str | None,
-    types: dict[str, str],
-    sheet: str | None,
-    options: dict[str, Any],
-) -> tuple[Sheet, str] | None:
-    """The cells and the name of the label column; None for a source that is no table."""
-    skipped = tuple(name for name, kind in types.items() if kind == "skip")
-    is_name = isinstance(source, str) and source in NAMED
-    if isinstance(source, str | PathLike) and not is_name:
-        source = Path(source).expanduser() if source else source
-    if is_table(source) and not (isinstance(source, Path) and not source.is_file()):
-        if conditional and label is None:
-            raise no_labels("The table", "Name their column with --data.label_column")
-        try:
-            cells = read_sheet(source, columns, label, skipped, sheet=sheet, **options)
-        except OSError as error:
-            raise InputError(f"{source} cannot be read ({error}). Check its permissions.") from error
-        return cells, tidy_name(label or "")
-    if is_name and source in packaged.TABLES:
-        check_options(options | {"label_column": label, "sheet": sheet}, (), source)
-        table, columns = packaged.read_packaged(source, conditional, columns), None
-    elif (matrix := _matrix(source, conditional, label, options)) is not None:
-        table = matrix
-    else:
-        return None
-    import pandas as pd
-
-    frame = pd.DataFrame(table.values, columns=list(table.columns))
-    if table.labels is not None:
-        frame[(label := label or "class")] = table.labels
-    else:
-        label = None
-    cells = read_sheet(frame, columns, label, skipped)
-    cells.origin = str(source) if isinstance(source, str | Path) else "The array"
-    for column in cells.columns:  # an array has no identifiers or codes
-        if column.name != label:
-            types.setdefault(column.name, "number")
-    return cells, label or ""
-
-
-def _matrix(source: Any, labelled: bool, label: str | None, options: dict[str, Any]) -> Table | None:
-    is_file = isinstance(source, Path) and source.suffix.lower() in (".npy", ".npz")
-    if not (is_file or isinstance(source, np.ndarray | torch.Tensor)):
-        return None
-    opened = open_source(source, labelled=labelled, label_column=label, **options)
-    spec = opened.spec
-    if not isinstance(opened, Source) or len(spec.shape) != 1 or spec.stored_as or spec.bounded:
-        return None
-    too_large = len(opened) > limits.ROWS or len(opened) * spec.shape[0] > limits.CELLS / 20
-    if (too_large and not isinstance(opened, MemorySource)) or spec.shape[0] > limits.COLUMNS:
-        return None
-    values, labels = opened.take(torch.arange(len(opened)))
-    names = tuple(f"column_{place + 1}" for place in range(spec.shape[0]))
-    return Table(names, values.numpy(), None if labels is None else np.array(spec.classes)[labels.numpy()])
-
-
 def _encoded(
     cells: Sheet, types: dict[str, str], relations: bool, label: str, conditional: bool
 ) -> EncodedRows:
-    asked = {name: kind for name, kind in types.items() if kind != "skip"}
+    asked = cells.types | {name: kind for name, kind in types.items() if kind != "skip"}
     columns, values = infer_columns(cells, {label: "category"} | asked if label else asked)
     _check_learnable(columns, values, cells.origin)
     schema = Schema.of(
@@ -235,7 +170,9 @@ def _class_shares(
         raise InputError(f"{label} holds the classes, so it is a category. Leave it out of types.")
     if (gaps := np.isnan(values[:, place])).any():
         own = cells.columns[place]
-        raise cells.fault(own, own.codes[gaps.argmax()], "is no label. Fill it in, or remove the row")
+        raise cells.fault(
+            own, own.codes[gaps.argmax()], "is no label. Fill it in, or remove the row"
+        )
     classes, counts = np.unique(values[:, place], return_counts=True)
     return np.stack([classes, counts / len(values)], axis=1).tolist()
 

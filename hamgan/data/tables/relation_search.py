@@ -123,7 +123,9 @@ def _lookups(
         for column in np.flatnonzero(~changes[same].any(axis=0)).tolist():
             if column == source or column not in distinct:
                 continue
-            ranges = isinstance(columns[source], Ordered) and 2 * distinct[column] < distinct[source]
+            ranges = (
+                isinstance(columns[source], Ordered) and 2 * distinct[column] < distinct[source]
+            )
             ranges = ranges and changes[:, column].sum() <= distinct[column]
             if not ranges and 2 * distinct[source] > len(witnesses):
                 continue

@@ -9,7 +9,7 @@ import numpy as np
 
 from hamgan.data.tables.column_types import Category, Column, Fresh, Moment, Number, Ordered
 from hamgan.data.tables.dates import DAY
-from hamgan.data.tables.relations import Lookup, Order, Relation, SharedGaps, Sum
+from hamgan.data.tables.relations import Lookup, Order, Relation, SharedGaps, Sum, gaps_last
 from hamgan.data.tables.slots import Slot
 from hamgan.support.formats import check_format
 
@@ -36,6 +36,7 @@ class Schema:
         slots: One for each column, and then one for each of `clocks`.
         clocks: The columns whose time of day is learnt apart from their date.
         rows: How many the table has.
+        digest: Tells its rows, in any order, from other rows.
         label: The name of the column of classes, if one was named.
         class_shares: Each class's value and share, where samples are to hold them exactly.
         delimiter: Of the file.
@@ -46,6 +47,7 @@ class Schema:
     slots: list[Slot]
     clocks: list[int]
     rows: int
+    digest: int
     label: str = ""
     class_shares: list[list[float]] = field(default_factory=list)
     delimiter: str = ","
@@ -62,9 +64,8 @@ class Schema:
             if isinstance(column, Moment) and place not in derived | keys
             if column.step < DAY and column.high - column.low > 7 * DAY
         ]
-        schema = cls(
-            columns=columns, relations=relations, slots=[], clocks=clocks, rows=len(values), **rest
-        )
+        rest |= {"rows": len(values), "digest": digest_of(values)}
+        schema = cls(columns=columns, relations=relations, slots=[], clocks=clocks, **rest)
         for place, learnt in enumerate(schema.left_to_learn(values).T):
             ordered = place >= len(columns) or isinstance(columns[place], Ordered)
             schema.slots.append(Slot.of(place, learnt, ordered, closed=place in keys - derived))
@@ -182,3 +183,17 @@ class Schema:
             plain[key] = [_STORED[fields.pop("type")](**fields) for fields in plain[key]]
         plain["slots"] = [Slot(**fields) for fields in plain["slots"]]
         return cls(**plain)
+
+
+def row_hashes(values: np.ndarray) -> np.ndarray:
+    """Stored files hold these, so the function must stay as it is."""
+    hashes = np.zeros(len(values), np.uint64)
+    for column in (gaps_last(values) + 0.0).T:
+        hashes = (hashes ^ np.ascontiguousarray(column).view(np.uint64)) + np.uint64(1)
+        for shift in 32, 29:
+            hashes = (hashes ^ (hashes >> np.uint64(shift))) * np.uint64(0x9E3779B97F4A7C15)
+    return (hashes >> np.uint64(32)).astype(np.int64)
+
+
+def digest_of(values: np.ndarray) -> int:
+    return int(row_hashes(values).sum())
