@@ -14,11 +14,14 @@ data:
 method:
   class_path: Consensus
   init_args:
-    lr: 1e-3
+    lr: 2e-3
     weight: 1
     optimizer:
       class_path: torch.optim.RMSprop
       init_args: {alpha: 0.9, eps: 1e-5}
+    scheduler:
+      class_path: torch.optim.lr_scheduler.LinearLR
+      init_args: {start_factor: 1, end_factor: 0.2, total_iters: 2000}
 monitor:
   every: 500
 quality:
@@ -26,4 +29,4 @@ quality:
 checkpoint:
   best: quality/frechet
 trainer:
-  max_steps: 3000
+  max_steps: 2000

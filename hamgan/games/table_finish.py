@@ -73,7 +73,7 @@ def judge(maker: RowMaker, table: EncodedRows) -> tuple[float, str]:
     error, at_best, shuffled = (pair_error(known, other) for other in others)
     # The table is itself a sample: a model of its source need not come closer than this.
     at_best *= np.sqrt(1 + JUDGED / schema.rows)
-    if error <= max(0.9 * shuffled, 2 * at_best):
+    if error <= max(0.7 * shuffled, 2 * at_best):
         return error, ""
     return error, (
         f"The generator has collapsed, or has yet to learn: its error in pairs of columns is "

@@ -33,15 +33,20 @@ class RowGenerator(nn.Module):
         self.body, self.head = body, head
 
     def forward(self, latents: Tensor) -> Tensor:
-        own = latents.shape[1] - self.head.options
-        outputs = self.body(latents[:, :own])
+        own, gumbel, blur = self.split(latents)
+        outputs = self.body(own)
         width = self.head.scores + self.head.options
         if outputs.shape[1:] != (width,):
             raise InputError(
                 f"The generator must give {width} numbers for each row of this table, but gave the "
                 f"shape {tuple(outputs.shape[1:])}. Change its last layer, or use MLPGenerator."
             )
-        return self.head(outputs, latents[:, own:], hard=not self.training)
+        rows = self.head(outputs, gumbel, hard=not self.training)
+        return self.head.blurred(rows, blur) if self.training else rows
+
+    def split(self, latents: Tensor) -> Sequence[Tensor]:
+        options = self.head.options
+        return latents.split([latents.shape[1] - 2 * options, options, options], 1)
 
 
 class TableGAN(GAN):
@@ -54,6 +59,8 @@ class TableGAN(GAN):
         discriminator: By default an MLPDiscriminator.
         ema_decay: Of the generator's moving average, which samples come from.
         temperature: Of the Gumbel softmax that stands for a category in training.
+        blur: The deviation of the noise on categories, real and generated, that the discriminator
+            sees. By default 0.25 + 8/√rows, up to 0.8.
         sift: After training on a large table, learn to throw the least real rows away.
 
     Attributes:
@@ -66,6 +73,7 @@ class TableGAN(GAN):
         discriminator: nn.Module | None = None,
         ema_decay: float | None = 0.995,
         temperature: float = 0.2,
+        blur: float | None = None,
         sift: bool = True,
         **kwargs: Any,
     ) -> None:
@@ -73,11 +81,20 @@ class TableGAN(GAN):
         discriminator = MLPDiscriminator() if discriminator is None else discriminator
         super().__init__(generator, discriminator, ema_decay=ema_decay, **kwargs)
         check_positive("temperature", temperature)
-        self.temperature, self.sift = temperature, sift
+        if blur is not None:
+            check_positive("blur", blur, or_zero=True)
+        self.temperature, self.blur, self.sift = temperature, blur, sift
         self.schema: Schema | None = None
         self.finish: Finish | None = None
         self._table: EncodedRows | None = None
         self._was_sound = False
+
+    def losses(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        if isinstance(generator := self.generator, RowGenerator) and generator.training:
+            # A real row gets the noise of the generated one beside it, which lowers the variance.
+            real, latents = batch
+            batch = generator.head.blurred(real, generator.split(latents)[2]), latents
+        return super().losses(batch)
 
     def adapt(self, data: GameDataModule) -> None:
         if isinstance(data, TableDataModule):
@@ -93,10 +110,12 @@ class TableGAN(GAN):
                 raise InputError("This TableGAN was built for another table. Make a new one.")
             self.schema = spec.schema
             if not isinstance(self.generator, RowGenerator):
-                head = RowHead(spec.schema, self.temperature)
+                usual = min(0.8, 0.25 + 8 / spec.schema.rows**0.5)
+                blur = usual if self.blur is None else self.blur
+                head = RowHead(spec.schema, self.temperature, blur)
                 if isinstance(self.generator, SizedNetwork) and not self.generator.built:
                     with seeded(derive_seed(seed, "table generator")):
-                        self.generator.build(spec, latent_dim - head.options)
+                        self.generator.build(spec, latent_dim - spec.schema.noise_width)
                 self.generator = RowGenerator(self.generator, head)
         super().build(spec, latent_dim, seed)
 
@@ -114,7 +133,7 @@ class TableGAN(GAN):
             finally:
                 network.train(training)
 
-        maker = RowMaker(self.schema, outputs, self.latent_dim - network.head.options, pool)
+        maker = RowMaker(self.schema, outputs, self.latent_dim - self.schema.noise_width, pool)
         if finished and self.finish is None and self._table is not None:
             self.finish = finish(maker, self._table, self.sift)
         if finished and self.finish is not None:

@@ -11,7 +11,9 @@ from hamgan.data.tables.schema import Schema
 class RowHead(nn.Module):
     """Turns a generator's outputs into rows: scores as they are, choices by a Gumbel softmax.
 
-    The noise is made from latents, so the game has none of its own, and compiles.
+    In training, `blur` adds normal noise to the choices, as the game does to real ones. Without it
+    the discriminator soon tells a rare category by its corner alone, and the generator loses that
+    category for good. All noise is made from latents, so the game has none of its own, and compiles.
     """
 
     log_shares: Tensor
@@ -20,9 +22,9 @@ class RowHead(nn.Module):
     gates: Tensor
     ungated: Tensor
 
-    def __init__(self, schema: Schema, temperature: float) -> None:
+    def __init__(self, schema: Schema, temperature: float, blur: float = 0.0) -> None:
         super().__init__()
-        self.temperature = temperature
+        self.temperature, self.blur = temperature, blur
         self.scores, self.options = len(schema.scored), sum(schema.sizes)
         sizes = torch.tensor(schema.sizes, dtype=torch.int64)
         groups = torch.arange(len(sizes)).repeat_interleave(sizes)
@@ -53,6 +55,9 @@ class RowHead(nn.Module):
         weights = (merits == 0).to(merits) if hard else merits.clamp(min=-30).exp()
         chosen = weights * ((weights @ self.members).reciprocal() @ self.members.T)
         return torch.cat([scores * (chosen @ self.gates + self.ungated), chosen], 1)
+
+    def blurred(self, rows: Tensor, noise: Tensor) -> Tensor:
+        return rows + nn.functional.pad(self.blur * noise, (self.scores, 0))
 
     def split(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """The scores and the logits. Outputs of 0 give each option its share in the data."""

@@ -35,7 +35,9 @@ def split_header(
     titles, rows = rows[:start], [_without_comment_mark(rows[start], width), *rows[start + 1 :]]
     rows = _squared(rows, path)
     if header is None:
-        all_text = mixed and not _has_numbers(rows[1:PROBED_ROWS])
+        named = [place for place, top in enumerate(rows[0].cells) if top]
+        below = (row.cells[place] for row in rows[1:PROBED_ROWS] for place in named)
+        all_text = mixed and not any(map(is_number, below))
         header = _is_header_of_text(rows, path) if all_text else _is_header(rows, path, mixed)
         could_be_names = titles and len(_filled(titles[-1])) > 1
         if not header and could_be_names and not _is_comment(titles[-1], width):

@@ -39,7 +39,7 @@ class TableDataModule(GANDataModule):
         source: A CSV or TSV file (also gzipped), a workbook, a Parquet file, a DataFrame, a matrix,
             or the name of one of scikit-learn's tables.
         latent_dim: The size of the generator's input. By default 32.
-        batch_size: Rows in each of the batches i and j. By default 64, or 128 for a large table.
+        batch_size: Rows in each of the batches i and j. By default from 8 to 128, by the table's size.
         conditional: Give the classes of `label_column` their exact shares in samples.
         columns: The columns to train on. By default, all.
         label_column: The column that `hamgan sample --label` fixes.
@@ -99,8 +99,7 @@ class TableDataModule(GANDataModule):
             self.spec = replace(self._plain.spec, class_column=self._label_column)
         else:
             self.samples, self.spec = self.table, self.table.spec
-            # Each option of each choice has a further latent, for its Gumbel noise.
-            self.latent_dim = (given or 32) + sum(self.table.schema.sizes)
+            self.latent_dim = (given or 32) + self.table.schema.noise_width
 
     @property
     def is_numeric(self) -> bool:
@@ -133,7 +132,8 @@ class TableDataModule(GANDataModule):
 
 
 def _batch_size(schema: Schema) -> int:
-    return 64 if schema.rows < 5000 else 128
+    """A small table is seen less often, so that it is not learnt by heart."""
+    return 2 ** int(np.clip(np.round(np.log2(schema.rows / 24)), 3, 7))
 
 
 def _encoded(

@@ -55,7 +55,8 @@ def find_relations(columns: list[Column], values: np.ndarray) -> list[Relation]:
             for reached in determines.values():
                 reached |= determines[end] if start in reached else set()
     for order in _orders(columns, values, probe, varying):
-        if order.column in determines[order.sources[0]]:
+        part, total = order.sources[0], derived.get(order.column)
+        if order.column in determines[part] or (not order.strict and _adds_to(total, part, values)):
             continue
         if not (order.derives and adopt(order)):
             order.derives = False
@@ -64,6 +65,13 @@ def find_relations(columns: list[Column], values: np.ndarray) -> list[Relation]:
         adopt(shared)
     in_order = TopologicalSorter({k: r.sources for k, r in derived.items()}).static_order()
     return [*(derived[place] for place in in_order if place in derived), *checked]
+
+
+def _adds_to(total: Relation | None, part: int, values: np.ndarray) -> bool:
+    """Whether a sum that nothing is taken from keeps this part below it already."""
+    if not isinstance(total, Sum) or part not in total.sources:
+        return False
+    return not ((values[:, total.sources] < 0).any() or (total.left_to_learn(values) < 0).any())
 
 
 def _sums(
@@ -83,7 +91,7 @@ def _sums(
         return
     centred = rows[:, places] - rows[:, places].mean(axis=0)
     scales = np.abs(centred).max(axis=0) + 1e-300
-    factor = np.linalg.qr(centred / scales, mode="r")  # has the same least squares, in few rows
+    factor = np.asarray(np.linalg.qr(centred / scales, "r"))  # the same least squares, in few rows
     for k, total in enumerate(places):
         others = np.delete(np.arange(len(places)), k)
         weights = nnls(factor[:, others], factor[:, k], maxiter=100 * len(places))[0]
@@ -170,7 +178,7 @@ def _orders(
     places = [k for k in varying if not isinstance(columns[k], Category)]
     below: dict[tuple[int, int], float] = {}
     for first in places:
-        broken = (probe[:300, [first]] > probe[:300]).any(axis=0)
+        broken = np.sum(probe[:300, [first]] > probe[:300], axis=0)
         for second in (k for k in places if k != first and not broken[k]):
             kinds = {columns[k].kind.replace("whole", "number") for k in (first, second)}
             if len(kinds) > 1 or columns[first].high < columns[second].low:  # type: ignore[attr-defined]

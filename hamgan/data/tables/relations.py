@@ -92,7 +92,8 @@ class Sum(Relation):
     constant: float | None = None
 
     def describe(self, names: list[str]) -> str:
-        rest = {None: " + a remainder", 0: ""}.get(self.constant, f" + {self.constant}")
+        rest = " + a remainder" if self.constant is None else f" + {self.constant}"
+        rest = "" if self.constant == 0 else rest
         return f"{names[self.column]} = {' + '.join(names[k] for k in self.sources)}{rest}"
 
     def holds(self, values: np.ndarray) -> np.ndarray:

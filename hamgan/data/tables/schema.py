@@ -97,6 +97,11 @@ class Schema:
         """Of a row as the networks see it: the scores, and then each choice as a one-hot vector."""
         return len(self.scored) + sum(self.sizes)
 
+    @property
+    def noise_width(self) -> int:
+        """The further latents: two for each option, to choose it and to blur it."""
+        return 2 * sum(self.sizes)
+
     def left_to_learn(self, values: np.ndarray) -> np.ndarray:
         learnt = np.concatenate([values, np.nan_to_num(values[:, self.clocks] % DAY)], axis=1)
         learnt[:, self.clocks] = np.floor(values[:, self.clocks] / DAY)

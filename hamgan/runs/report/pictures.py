@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hamgan.data.sources import Stream, open_source
+from hamgan.data.sources import Source, open_source
 from hamgan.data.spec import DataSpec
 from hamgan.metrics.pictures import Picture, column_histograms, picture_of, scatter_plot
 from hamgan.runs.samples import sample
@@ -62,7 +62,7 @@ def _real_samples(
         raise InputError("The checkpoint names no file of data.")
     accepted = inspect.signature(open_source).parameters.keys() - {"source"}
     opened = open_source(source, **{key: options[key] for key in accepted & options.keys()})
-    opened = opened.head if isinstance(opened, Stream) else opened
+    assert isinstance(opened, Source)
     if tuple(opened.spec.shape) != tuple(spec.shape):
         raise InputError(
             f"{source} has samples of the shape {opened.spec.shape}, not {spec.shape}."
