@@ -17,9 +17,7 @@ def save_run(checkpoint: dict[str, Any], solver: Solver) -> None:
     part, layout = stamped_part(checkpoint), solver.layout
     part["identity"] = _identity(solver.game, solver.method)
     if "optimizer_states" in checkpoint:  # or only the weights were asked for
-        states = generator_states(layout.device)
-        states["numpy"]["state"]["key"] = states["numpy"]["state"]["key"].tolist()
-        part.update(run=solver.state_dict(), generators=states)
+        part.update(run=solver.state_dict(), generators=generator_states(layout.device))
     if solver.method.output != "last":
         output = dict(zip(map(id, layout.parameters), layout.split(solver.output()), strict=True))
         for name, parameter in solver.game.named_parameters(remove_duplicate=False):
@@ -27,21 +25,14 @@ def save_run(checkpoint: dict[str, Any], solver: Solver) -> None:
                 checkpoint["state_dict"][name] = output[id(parameter)].clone()
 
 
-def saved_run(checkpoint: dict[str, Any], game: object, method: object) -> dict[str, Any]:
-    """The solver's state, if it was this game's and this method's."""
+def check_resumable(checkpoint: dict[str, Any], game: object, method: object) -> None:
     part, now = own_part(checkpoint), _identity(game, method)
-    if "run" not in part:
-        raise InputError(
-            "The checkpoint holds only weights, so it cannot be resumed. Start a new run from it, "
-            "with --weights or load_from_checkpoint."
-        )
     for key, saved in part["identity"].items():
         if now.get(key, saved) != saved:
             raise InputError(
                 f"The checkpoint has another {key}: {saved}, not {now[key]}. Resume with the "
                 "same one, or start a new run from its weights."
             )
-    return part["run"]
 
 
 def restore_generators(checkpoint: dict[str, Any], device: torch.device) -> None:
