@@ -65,15 +65,16 @@ def _meeting(
     derived = {relation.column: relation for relation in schema.relations if relation.derives}
     depth = {place: k for k, place in enumerate(derived)}
     for place in sorted(windows, key=lambda place: depth.get(place, -1)):
-        moved = place
+        moved, sign = place, 1
         # A total is moved by its largest free part, so that it stays the sum.
         while isinstance(relation := derived.get(moved), Sum | Order):
             free = [k for k in relation.sources if k not in condition]
             if not free:
                 break
             moved = max(free, key=lambda k: getattr(schema.columns[k], "high", 0))
+            sign *= getattr(relation, "sign", 1)
         if not isinstance(relation, Lookup):
-            rows.learnt[:, moved] += condition[place] - rows.values[:, place]
+            rows.learnt[:, moved] += sign * (condition[place] - rows.values[:, place])
             rows = rows._replace(values=schema.complete(rows.learnt))
     for place, wanted in condition.items():
         column = rows.values[:, place]

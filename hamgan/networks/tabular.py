@@ -13,7 +13,7 @@ class RowHead(nn.Module):
 
     In training, `blur` adds normal noise to the choices, as the game does to real ones. Without it
     the discriminator soon tells a rare category by its corner alone, and the generator loses that
-    category for good. All noise is made from latents, so the game has none of its own, and compiles.
+    category for good. All noise is made from latents, so that the game compiles.
     """
 
     log_shares: Tensor

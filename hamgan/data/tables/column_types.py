@@ -1,7 +1,7 @@
 """The types of column. Each holds its values as float64, with NaN for a gap, and spells them."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,9 @@ class Column:
         """With the source's own type, or else the natural one."""
         import pandas as pd
 
+        if self.dtype.startswith("category of "):
+            plain = replace(self, dtype=self.dtype.removeprefix("category of "))
+            return plain.series(values).astype("category")
         if self.dtype.partition("[")[0] in _TEXT_TYPES:
             texts = pd.Series(self.texts(values))
             return texts.mask(np.isnan(values) & (not self.gap)).astype(self.dtype)
@@ -214,6 +217,9 @@ class Moment(Ordered):
         example = self._spelt(np.array([self.low]))[0]
         raise InputError(f"{self.name} is written like {example}, and {given!r:.60} is not.")
 
+    def is_numeric(self) -> bool:
+        return self.format == "%Y%m%d"
+
     def snap(self, values: np.ndarray) -> np.ndarray:
         if not self.monthly:
             return super().snap(values)
@@ -231,7 +237,7 @@ class Moment(Ordered):
     def _typed(self, values: np.ndarray) -> Any:
         import pandas as pd
 
-        if self.kind == "time":
+        if self.kind == "time" or (self.is_numeric() and "int" in self.dtype.lower()):
             return self._text_series(values)
         return pd.Series(to_datetimes(values))
 

@@ -75,6 +75,8 @@ def series_cells(name: str, series: Any, origin: str) -> Cells:
     import pandas as pd
 
     dtype = str(series.dtype)
+    if dtype == "category" and series.cat.categories.dtype.kind in "iuf":
+        dtype += f" of {series.cat.categories.dtype}"
     if isinstance(series.dtype, pd.DatetimeTZDtype):
         series = series.dt.tz_localize(None)  # the clock on the wall; `dtype` keeps the zone
     try:

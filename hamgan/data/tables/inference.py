@@ -23,6 +23,7 @@ from hamgan.data.tables.dates import (
 )
 from hamgan.data.tables.numeric_table import find_column
 from hamgan.support.errors import InputError
+from hamgan.support.progress import progress_bar
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +33,7 @@ _MOSTLY = 0.8
 _CODE = re.compile(r"0\d+|\+?\d{16,}")
 _KEY_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid|key|ssn|iban|phone|index))$|[a-z](Id|ID)$")
 _CODE_NAME = re.compile(r"(?i)(^|[\W_])(zip|zip_?code|post_?code|plz|code)$")
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _EMAIL = re.compile(r"[^@\s]+@[^@\s]+\.\w+")
 
 Typed = tuple[Column, np.ndarray]
@@ -50,7 +52,10 @@ def infer_columns(sheet: Sheet, types: Mapping[str, str]) -> tuple[list[Column],
     numeric = [c for k, c in enumerate(sheet.columns) if asked.get(k, "number") in KINDS[:2]]
     decimal = decimal_mark(sheet, numeric)
     columns, values = [], np.empty((len(sheet.columns[0].codes), len(names)), order="F")
-    for place, cells in enumerate(sheet.columns):
+    shown = progress_bar(
+        iterable=sheet.columns, desc="Reading", unit="column", delay=3, leave=False
+    )
+    for place, cells in enumerate(shown):
         column, each = _Reader(sheet, cells, decimal).read(asked.get(place))
         values[:, place] = each[cells.codes]
         columns.append(column)
@@ -98,13 +103,15 @@ class _Reader:
 
     def _inferred(self) -> Typed:
         name, filled = self.cells.name, self.filled
-        if self.cells.dtype == "category":
+        if self.cells.dtype.startswith("category"):
             return self._fresh("text") if self._nearly_unique() else self._category("category")
         if {cell.lower() for cell in filled} <= BOOLEANS.keys():
             return self._category("boolean")
         numbers = self._numbers()
         is_read = np.isfinite(numbers)
         digits = all(map(str.isdecimal, filled))
+        if all(map(_COMPACT_DATE.fullmatch, filled)) and (dates := self._moment(["%Y%m%d"], 1)):
+            return dates
         if self._is_identifier(numbers[is_read], digits):
             return self._fresh("identifier")
         named = digits and len(filled) > 2 and (_CODE_NAME.search(name) or _KEY_NAME.search(name))

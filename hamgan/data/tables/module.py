@@ -2,11 +2,13 @@
 
 import logging
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch.utilities import rank_zero_only
+from torch.utils.data import Dataset
 
 from hamgan.data.gan import GANDataModule
 from hamgan.data.sources.source import Source
@@ -39,7 +41,7 @@ class TableDataModule(GANDataModule):
         source: A CSV or TSV file (also gzipped), a workbook, a Parquet file, a DataFrame, a matrix,
             or the name of one of scikit-learn's tables.
         latent_dim: The size of the generator's input. By default 32.
-        batch_size: Rows in each of the batches i and j. By default from 8 to 128, by the table's size.
+        batch_size: Rows in each of the batches i and j. By default 8 to 128, by the table's size.
         conditional: Give the classes of `label_column` their exact shares in samples.
         columns: The columns to train on. By default, all.
         label_column: The column that `hamgan sample --label` fixes.
@@ -54,7 +56,7 @@ class TableDataModule(GANDataModule):
 
     def __init__(
         self,
-        source: Any = None,
+        source: str | Path | Dataset | torch.Tensor | None = None,
         latent_dim: int | None = None,
         batch_size: int | None = None,
         conditional: bool = False,

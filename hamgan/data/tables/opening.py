@@ -1,5 +1,6 @@
 """Decides whether a source is a table: a file, a DataFrame, a packaged table or a matrix."""
 
+import logging
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,16 @@ import torch
 from hamgan.data.sources import open_source, packaged
 from hamgan.data.sources.labels import no_labels
 from hamgan.data.sources.opening import NAMED
-from hamgan.data.sources.source import MemorySource, Source
+from hamgan.data.sources.source import Source
 from hamgan.data.tables import limits
 from hamgan.data.tables.cells import Sheet
 from hamgan.data.tables.numeric_table import Table, tidy_name
 from hamgan.data.tables.reading import check_options, is_table, read_sheet
 from hamgan.support.errors import InputError
 
+log = logging.getLogger(__name__)
+
+_MOST_IN_A_MATRIX = 5_000_000  # numbers; a larger array is read from its file as it is needed
 READER_OPTIONS = ("encoding", "delimiter", "decimal", "header", "array", "image_size", "channels")
 
 
@@ -75,8 +79,10 @@ def _matrix(
     spec = opened.spec
     if not isinstance(opened, Source) or len(spec.shape) != 1 or spec.stored_as or spec.bounded:
         return None
-    too_large = len(opened) > limits.ROWS or len(opened) * spec.shape[0] > limits.CELLS / 20
-    if (too_large and not isinstance(opened, MemorySource)) or spec.shape[0] > limits.COLUMNS:
+    if len(opened) * spec.shape[0] > _MOST_IN_A_MATRIX or spec.shape[0] > limits.COLUMNS:
+        log.warning(
+            "This array is too large to be typed as a table. Scale it to about ±1 yourself."
+        )
         return None
     values, labels = opened.take(torch.arange(len(opened)))
     names = tuple(f"column_{place + 1}" for place in range(spec.shape[0]))

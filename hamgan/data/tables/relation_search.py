@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from graphlib import TopologicalSorter
+from itertools import product
 
 import numpy as np
 
@@ -23,6 +25,7 @@ _BREAKS = 3.0
 def find_relations(columns: list[Column], values: np.ndarray) -> list[Relation]:
     """Those that derive a column come first, each after those that derive its sources."""
     probe = values[np.random.default_rng(0).permutation(len(values))[:_PROBED]]
+    probe = probe[: max(200, 400_000 // len(columns))]
     varying = [
         place
         for place, column in enumerate(columns)
@@ -69,7 +72,7 @@ def find_relations(columns: list[Column], values: np.ndarray) -> list[Relation]:
 
 def _adds_to(total: Relation | None, part: int, values: np.ndarray) -> bool:
     """Whether a sum that nothing is taken from keeps this part below it already."""
-    if not isinstance(total, Sum) or part not in total.sources:
+    if not isinstance(total, Sum) or total.sign < 0 or part not in total.sources:
         return False
     return not ((values[:, total.sources] < 0).any() or (total.left_to_learn(values) < 0).any())
 
@@ -89,27 +92,33 @@ def _sums(
         places.pop()
     if len(places) < 3 or len(rows) < 8:
         return
+    places = [place for place in places if np.ptp(rows[:, place])]
     centred = rows[:, places] - rows[:, places].mean(axis=0)
-    scales = np.abs(centred).max(axis=0) + 1e-300
+    scales = np.abs(centred).max(axis=0)
     factor = np.asarray(np.linalg.qr(centred / scales, "r"))  # the same least squares, in few rows
-    for k, total in enumerate(places):
+    for sign, k in product((1, -1), range(len(places)) if len(places) > 2 else ()):
         others = np.delete(np.arange(len(places)), k)
-        weights = nnls(factor[:, others], factor[:, k], maxiter=100 * len(places))[0]
+        weights = nnls(factor[:, others], sign * factor[:, k], maxiter=100 * len(places))[0]
         weights *= scales[k] / scales[others]
         parts = sorted(places[other] for other in others[np.abs(weights - 1) < 0.4])
-        if len(parts) < 2:
-            continue
-        involved = [numbers[place] for place in (total, *parts)]
-        decimals = max(c.decimals for c in involved) if all(c.step for c in involved) else None
-        found = Sum(column=total, sources=parts, decimals=decimals)
-        whole = values[~np.isnan(values[:, [total, *parts]]).any(axis=1)]
-        rest = found.left_to_learn(whole)
-        if (rest == rest[0]).all():
-            found.constant = float(rest[0])
+        if len(parts) >= 2 and (found := _sum(numbers, values, places[k], parts, sign)):
             yield found
-        # Such as a fare's surcharges, which have no column: a few values, where the total has many.
-        elif len(whole) >= 100 and _top_share(rest) >= 0.8 > 2 * _top_share(whole[:, total]):
-            yield found
+
+
+def _sum(
+    numbers: dict[int, Number], values: np.ndarray, total: int, parts: list[int], sign: int
+) -> Sum | None:
+    involved = [numbers[place] for place in (total, *parts)]
+    decimals = max(c.decimals for c in involved) if all(c.step for c in involved) else None
+    found = Sum(column=total, sources=parts, decimals=decimals, sign=sign)
+    whole = values[~np.isnan(values[:, [total, *parts]]).any(axis=1)]
+    rest = found.left_to_learn(whole)
+    exact = replace(found, constant=round(float(np.median(rest)), 6))
+    if exact.holds(whole).all():
+        return exact
+    # Such as a fare's surcharges, which have no column: a few values, where the total has many.
+    few = _top_share(rest) >= 0.8 > 2 * _top_share(whole[:, total])
+    return found if few and sign > 0 and len(whole) >= 100 else None
 
 
 def _top_share(values: np.ndarray) -> float:
@@ -120,7 +129,8 @@ def _lookups(
     columns: list[Column], values: np.ndarray, probe: np.ndarray, varying: list[int]
 ) -> Iterator[Lookup]:
     """From the sources with the most values, and from categories before numbers."""
-    distinct = {place: len(np.unique(values[:, place])) for place in varying}
+    distinct = np.zeros(len(columns), int)
+    distinct[varying] = [len(np.unique(values[:, place])) for place in varying]
     # A repeated row is no further evidence, unless there is little else for rows to differ in.
     firsts = np.unique(gaps_last(values) + 0.0, axis=0, return_index=True)[1]
     witnesses = values[firsts] if 2 * len(firsts) > len(values) else values
@@ -128,17 +138,14 @@ def _lookups(
         rows = probe[np.argsort(probe[:, source])]
         changes = np.abs(np.diff(rows, axis=0)) > 0  # false beside a gap
         same = np.diff(rows[:, source]) == 0
-        for column in np.flatnonzero(~changes[same].any(axis=0)).tolist():
-            if column == source or column not in distinct:
-                continue
-            ranges = (
-                isinstance(columns[source], Ordered) and 2 * distinct[column] < distinct[source]
-            )
-            ranges = ranges and changes[:, column].sum() <= distinct[column]
-            if not ranges and 2 * distinct[source] > len(witnesses):
-                continue
+        in_ranges = (2 * distinct < distinct[source]) & (changes.sum(axis=0) <= distinct)
+        in_ranges &= isinstance(columns[source], Ordered)
+        # A column that seldom repeats determines any other.
+        possible = (distinct > 0) & (in_ranges | (2 * distinct[source] <= len(witnesses)))
+        possible[source] = False
+        for column in np.flatnonzero(possible & ~changes[same].any(axis=0)).tolist():
             for partial in False, True:
-                if found := _lookup(witnesses, source, column, bool(ranges), partial):
+                if found := _lookup(witnesses, source, column, bool(in_ranges[column]), partial):
                     if found.holds(values).all():
                         yield found
                     break

@@ -85,13 +85,18 @@ class Sum(Relation):
 
     Attributes:
         decimals: The most that any of the columns has; None for floats of full length.
+        sign: −1 where the sources are taken away, as when shares add up to 100.
         constant: The remainder, where it is always the same. Gaps apart, nothing is left to learn.
     """
 
     decimals: int | None
+    sign: int = 1
     constant: float | None = None
 
     def describe(self, names: list[str]) -> str:
+        if self.sign < 0:
+            terms = (names[k] for k in sorted([self.column, *self.sources]))
+            return f"{' + '.join(terms)} = {self.constant:g}"
         rest = " + a remainder" if self.constant is None else f" + {self.constant}"
         rest = "" if self.constant == 0 else rest
         return f"{names[self.column]} = {' + '.join(names[k] for k in self.sources)}{rest}"
@@ -104,15 +109,16 @@ class Sum(Relation):
 
     def left_to_learn(self, values: np.ndarray) -> np.ndarray:
         parts = values[:, self.sources]
-        rest = values[:, self.column] - np.nansum(parts, axis=1)
+        rest = values[:, self.column] - self.sign * np.nansum(parts, axis=1)
         if self.decimals is not None:
             rest = np.round(rest, self.decimals) + 0.0
         if self.decimals is None or self.decimals > 6:
-            rest[np.abs(rest) <= ROUNDING * np.nansum(np.abs(parts), axis=1)] = 0
+            usual = self.constant or 0
+            rest[np.abs(rest - usual) <= ROUNDING * np.nansum(np.abs(parts), axis=1)] = usual
         return rest
 
     def derive(self, values: np.ndarray) -> np.ndarray:
-        return values[:, self.column] + np.nansum(values[:, self.sources], axis=1)
+        return values[:, self.column] + self.sign * np.nansum(values[:, self.sources], axis=1)
 
 
 @dataclass(kw_only=True)

@@ -43,6 +43,8 @@ def test_a_dataframe_comes_back_with_its_own_types():
             "single": np.array([0.1, np.nan, 2.7], np.float32),
             "maybe": pd.array([True, None, False], "boolean"),
             "kind": pd.Categorical(["a", "b", None]),
+            "grade": pd.Categorical([3, 1, 3]),
+            "day": [20240131, 20240201, 20231231],
             "local": times.tz_localize("Europe/Berlin"),
             "spelt": ["1.50", "?", "2.00"],
         }

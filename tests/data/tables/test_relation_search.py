@@ -50,6 +50,12 @@ def test_a_sum_with_surcharges_or_with_gaps():
     assert "total = net + tip" in found(frame.assign(net=frame.net.mask(frame.index < 30)))
 
 
+def test_parts_of_a_whole():
+    shares = np.random.default_rng(0).dirichlet([2, 3, 4], 200)
+    assert found(dict(zip("abc", shares.T, strict=True))) == {"a + b + c = 1"}
+    assert found(pd.get_dummies(orders().zip, dtype=int)) == {"01067 + 02134 + 75001 = 1"}
+
+
 def test_ranges_equal_columns_and_gaps():
     frame = orders()
     group = np.where(frame.net < 30, "small", "large")
