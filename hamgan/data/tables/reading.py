@@ -1,6 +1,7 @@
 """Opens a table of any kind: text, a workbook, Parquet or a DataFrame."""
 
 import logging
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 
 _TEXT = tuple(kind + packed for kind in (".csv", ".tsv", ".txt") for packed in ("", ".gz"))
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_TOTAL = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|totale|totaal):?")
 _PARQUET = (".parquet", ".pq")
 
 
@@ -77,6 +79,7 @@ def read_sheet(
         check_options(options, ("header", "sheet"), origin)
         rows, delimiter, decimal = workbook_rows(source, options.get("sheet")), ",", "."
         written, rows = split_header(rows, source, options.get("header"), mixed=True)
+    rows = _without_totals(rows, origin)
     names = [name or f"column_{place + 1}" for place, name in enumerate(written)]
     found = []
     for place in _chosen(names, *choice):
@@ -107,6 +110,16 @@ def _chosen(
     if not chosen:
         raise InputError(f"{origin}: no column is left to train on. Skip fewer in --data.types.")
     return chosen
+
+
+def _without_totals(rows: list[Row], origin: str) -> list[Row]:
+    """A last row that begins with a word for a total, which no other row has there."""
+    line, cells = rows[-1]
+    place, first = next((place, cell) for place, cell in enumerate(cells) if cell)
+    if not _TOTAL.fullmatch(first) or sum(row.cells[place] == first for row in rows) > 1:
+        return rows
+    log.warning(f"{origin}, line {line} is taken for a row of totals and skipped.")
+    return rows[:-1] or rows
 
 
 def _is_data(unnamed: Cells, has_header: bool, origin: str) -> bool:

@@ -99,6 +99,12 @@ def test_doubts_that_do_not_stop_the_run_are_reported(tmp_path, caplog):
         assert notice in caplog.text
 
 
+def test_a_row_of_totals_is_skipped(tmp_path, caplog):
+    assert texts(read(tmp_path, "a,n\nx,1\ny,2\nTotal,3\n"))["n"] == ["1", "2"]
+    assert "line 4" in caplog.text
+    assert len(read(tmp_path, "a,n\nTotal,1\ny,2\nTotal,3\n").values) == 3
+
+
 def test_a_sheet_is_chosen_by_name(tmp_path, caplog):
     with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
         for name in "one", "two":
