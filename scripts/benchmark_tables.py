@@ -55,7 +55,10 @@ def generate(train: pd.DataFrame, seed: int, options: list[str]) -> tuple[pd.Dat
         fit = f"fit --config table --data.source train.csv --seed_everything {seed}"
         last = "runs/table/version_0/checkpoints/last.ckpt"
         draw = f"sample --ckpt_path {last} --count {JUDGED} --seed {seed} --out made.csv"
-        if hamgan([*fit.split(), *options]) or hamgan(draw.split()):
+        status = hamgan([*fit.split(), *options]) or hamgan(draw.split())
+        if status > 128:  # stopped by a signal
+            sys.exit(status)
+        if status:
             raise RuntimeError(said.getvalue().splitlines()[-1])
         return pd.read_csv("made.csv"), said.getvalue()
 

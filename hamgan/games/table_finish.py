@@ -41,7 +41,7 @@ class Finish:
         maker.copies = np.array(self.copies, np.int64)
         if self.sifter is not None:
             with seeded(0):
-                maker.sifter = Sifter(maker.schema).float()
+                maker.sifter = Sifter(maker.schema, len(self.sifter["layers.0.bias"])).float()
             maker.sifter.load_state_dict(self.sifter)
         if self.copies or self.sifter is not None:
             maker.calibrate()

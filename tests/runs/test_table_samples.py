@@ -143,6 +143,7 @@ def test_a_stored_checkpoint_gives_valid_rows_and_a_newer_one_is_refused(tmp_pat
     made = hamgan.sample_table(STORED / "orders.ckpt", 200)
     check_valid(made[list(orders())])
     assert (made.rebate.isna() == made.age.isna()).all()
+    assert (made.member | ~made.lounge).all()
     checkpoint = torch.load(STORED / "orders.ckpt", weights_only=True)
     checkpoint["hamgan"]["table"]["schema"]["format"] = 99
     torch.save(checkpoint, tmp_path / "new.ckpt")

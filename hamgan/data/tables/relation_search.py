@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 
 from hamgan.data.tables.column_types import Category, Column, Fresh, Moment, Number, Ordered
+from hamgan.data.tables.exclusions import find_exclusions
 from hamgan.data.tables.relations import Lookup, Order, Relation, SharedGaps, Sum, gaps_last
 
 log = logging.getLogger(__name__)
@@ -66,6 +67,12 @@ def find_relations(columns: list[Column], values: np.ndarray) -> list[Relation]:
             checked.append(order)
     for shared in _shared_gaps(values):
         adopt(shared)
+    # What is looked up has the exclusions of its source.
+    free = [k for k in varying if not isinstance(derived.get(k), Lookup)]
+    bound = [{relation.column, *relation.sources} for relation in derived.values()]
+    for exclusion in find_exclusions(columns, values, free):
+        if not any({exclusion.column, *exclusion.sources} <= places for places in bound):
+            checked.append(exclusion)
     in_order = TopologicalSorter({k: r.sources for k, r in derived.items()}).static_order()
     return [*(derived[place] for place in in_order if place in derived), *checked]
 

@@ -165,6 +165,27 @@ class SharedGaps(Relation):
         return np.where(np.isnan(values[:, self.sources[0]]), np.nan, values[:, self.column])
 
 
+@dataclass(kw_only=True)
+class Exclusion(Relation):
+    """Where the source has some value, the column never has certain others.
+
+    Attributes:
+        never: Each has the source's value, and the first and last of the column's values that it
+            rules out. Infinity stands for a gap.
+    """
+
+    never: list[list[float]]
+    derives: bool = False
+
+    def describe(self, names: list[str]) -> str:
+        return f"{names[self.sources[0]]} rules out some values of {names[self.column]}"
+
+    def holds(self, values: np.ndarray) -> np.ndarray:
+        source, column = gaps_last(values[:, [self.sources[0], self.column]]).T
+        broken = [(source == s) & (low <= column) & (column <= high) for s, low, high in self.never]
+        return np.logical_not(np.any(broken, axis=0))
+
+
 def gaps_last(values: np.ndarray) -> np.ndarray:
     """With infinity for NaN, so that gaps sort and compare as equal."""
     return np.where(np.isnan(values), np.inf, values)

@@ -9,7 +9,15 @@ import numpy as np
 
 from hamgan.data.tables.column_types import Category, Column, Fresh, Moment, Number, Ordered
 from hamgan.data.tables.dates import DAY
-from hamgan.data.tables.relations import Lookup, Order, Relation, SharedGaps, Sum, gaps_last
+from hamgan.data.tables.relations import (
+    Exclusion,
+    Lookup,
+    Order,
+    Relation,
+    SharedGaps,
+    Sum,
+    gaps_last,
+)
 from hamgan.data.tables.slots import Slot
 from hamgan.support.formats import check_format
 
@@ -23,6 +31,7 @@ _STORED = {
     "lookup": Lookup,
     "sum": Sum,
     "order": Order,
+    "exclusion": Exclusion,
     "shared gaps": SharedGaps,
 }
 

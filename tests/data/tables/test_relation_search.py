@@ -32,7 +32,7 @@ def test_independent_columns_have_none(rows):
 def test_one_row_in_thousands_undoes_a_relation():
     frame = orders(5000)[["city", "country", "placed", "sent"]]
     frame.loc[4321, ["country", "sent"]] = "BE", pd.Timestamp("2024-01-01")
-    assert found(frame) == set()
+    assert found(frame) == {"city rules out some values of country"}
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -54,6 +54,26 @@ def test_parts_of_a_whole():
     shares = np.random.default_rng(0).dirichlet([2, 3, 4], 200)
     assert found(dict(zip("abc", shares.T, strict=True))) == {"a + b + c = 1"}
     assert found(pd.get_dummies(orders().zip, dtype=int)) == {"01067 + 02134 + 75001 = 1"}
+
+
+def test_values_that_never_meet():
+    random = np.random.default_rng(0)
+    sex, cash = random.choice(["f", "m"], 400), random.random(400) < 0.5
+    frame = {
+        "sex": sex,
+        "role": np.where(
+            random.random(400) < 0.3, "child", np.where(sex == "f", "wife", "husband")
+        ),
+        "cash": cash,
+        "tip": np.where(cash | (random.random(400) < 0.2), 0, random.uniform(1, 9, 400)),
+    }
+    assert found(frame) == {
+        "sex rules out some values of role",
+        "cash rules out some values of tip",
+    }
+    schema = TableDataModule(pd.DataFrame(frame)).table.schema
+    rows = np.array([[0, 2, 0, 2.5], [0, 1, 0, 2.5], [1, 0, 1, 0], [1, 0, 1, 2.5]])
+    assert schema.valid(rows).tolist() == [True, False, True, False]
 
 
 def test_ranges_equal_columns_and_gaps():
