@@ -9,12 +9,15 @@ methods:
     method: &consensus
       class_path: Consensus
       init_args:
-        lr: 1e-3
+        lr: 2e-3
         weight: 1
         compile: true
         optimizer:
           class_path: torch.optim.RMSprop
           init_args: {alpha: 0.9, eps: 1e-5, foreach: true}
+        scheduler:
+          class_path: torch.optim.lr_scheduler.LinearLR
+          init_args: {start_factor: 1, end_factor: 0.2, total_iters: 2000}
   breast cancer:
     data: &cancer {init_args: {source: breast_cancer}}
     method: *consensus

@@ -54,6 +54,8 @@ class RowMaker:
         self.pool = min(pool, _NUMBERS_AT_ONCE // schema.width)
         self.sifter: Sifter | None = None
         self.copies = np.empty(0, np.int64)
+        # The rows of a very small table are soon learnt by heart, so its numbers are smoothed.
+        self._smoothing = float(np.clip((400 - schema.rows) / 600, 0, 0.25))
         # Closer together in the tails, where a quantile function bends most.
         self._ranks = torch.special.ndtr(torch.linspace(-4, 4, 201).double()).numpy()
         self._quantiles = np.zeros((len(schema.scored), len(self._ranks)))
@@ -98,6 +100,9 @@ class RowMaker:
     def _raw(self, random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         latents = random.standard_normal((count, self.latent_dim), np.float32)
         scores, logits = (part.numpy() for part in self.outputs(torch.from_numpy(latents)))
+        if self._smoothing:
+            noise = random.standard_normal(scores.shape, np.float32)
+            scores = scores + self._smoothing * scores.std(axis=0) * noise
         waits = random.standard_exponential(logits.shape, np.float32)
         return scores, logits - np.log(waits + 1e-30)  # Gumbel noise
 
