@@ -39,9 +39,12 @@ from .networks import DCGANDiscriminator as DCGANDiscriminator
 from .networks import DCGANGenerator as DCGANGenerator
 from .networks import MLPDiscriminator as MLPDiscriminator
 from .networks import MLPGenerator as MLPGenerator
+from .networks import PatchDiscriminator as PatchDiscriminator
 from .networks import ResNetDiscriminator as ResNetDiscriminator
 from .networks import ResNetGenerator as ResNetGenerator
 from .networks import SizedNetwork as SizedNetwork
+from .networks import UNetGenerator as UNetGenerator
+from .runs.generator import load_generator as load_generator
 from .runs.samples import sample as sample
 from .runs.table_samples import sample_table as sample_table
 from .support.errors import DivergedError as DivergedError

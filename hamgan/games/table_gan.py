@@ -170,7 +170,7 @@ class TableGAN(GAN):
     def rebuild(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
         if (table := description.get("table")) is None:
             return super().rebuild(description, weights)
-        if self.schema is None:
+        if not hasattr(self, "spec"):
             self.build(TableSpec.of(Schema.restored(table["schema"])), table["latent_dim"])
         self.finish = table["finish"] and Finish(**table["finish"])
 
