@@ -3,16 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from hamgan.data.tables.rows import TableSpec
-from hamgan.data.tables.schema import Schema
-from hamgan.games.base import Game
-from hamgan.games.table_finish import Finish
 from hamgan.games.table_gan import TableGAN
 from hamgan.networks import MLPGenerator
 from hamgan.runs.generator import restored_game
-from hamgan.runs.resume import stored_config
 from hamgan.support.errors import InputError
 
 

@@ -52,12 +52,8 @@ class EncodedRows(MemorySource):
         self.scores, self.choices = schema.encode(values)
         super().__init__(TableSpec.of(schema), torch.from_numpy(self.scores))
 
-    def __len__(self) -> int:
-        # The monitors need four rows, and each row twice is the same distribution.
-        return len(self.values) * (2 if len(self.values) < 4 else 1)
-
     def take(self, indices: Tensor) -> tuple[Tensor, None]:
-        rows = indices.numpy() % len(self.values)
+        rows = indices.numpy()
         choices = one_hot(self.choices[rows], self.schema.sizes)
         return torch.cat([torch.from_numpy(self.scores[rows]), choices], 1), None
 
