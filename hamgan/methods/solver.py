@@ -26,6 +26,7 @@ from hamgan.methods.optimizers import for_each_player, plain_momentum, rescale
 from hamgan.methods.rule import Rule
 from hamgan.methods.step_size import choose_step_size
 from hamgan.support.errors import DivergedError, InputError, warn
+from hamgan.support.formats import check_storable
 from hamgan.support.private import tree_map_only
 
 
@@ -75,6 +76,8 @@ class Solver:
         self._last_iterate: Tensor | None = None  # set while the game holds the output instead
         self._frozen: list[int] = saved.get("frozen", [])
         self._sum_of_x: float | None = None  # as the last step left it
+        exact = method.subtracts_gradients and self.layout.dtype == torch.float32
+        self._precision: Any = full_float32 if exact else nullcontext
         self._watching = method.second_order and method.checks != "off"
 
     def check(self) -> None:
@@ -84,6 +87,13 @@ class Solver:
             for finding in findings(self.field, method.second_order, method.one_sided):
                 warn(finding, as_error=method.checks == "error")
 
+    def use_bfloat16(self) -> None:
+        """For the passes. The weights, the direction and the optimiser stay in float32."""
+        check_bears_bfloat16(self.method)
+        device = self.layout.device.type
+        self.field.autocast = partial(torch.autocast, device, torch.bfloat16, cache_enabled=False)
+        self._precision = partial(torch.autocast, device, enabled=False)  # a trainer turns it on
+
     def begin(self) -> None:
         saved, self._saved = self._saved, {}
         if not saved:
@@ -92,6 +102,8 @@ class Solver:
             return
         saved = tree_map_only(Tensor, lambda tensor: tensor.to(self.layout.device), saved)
         self.state = saved["state"]
+        for k in self._frozen:
+            self.layout.parameters[k].requires_grad_(False)
         self.game.loss_state = saved.get("loss_state", self.game.loss_state)
         if saved["last_iterate"] is not None:
             self.layout.write(saved["last_iterate"])
@@ -109,9 +121,8 @@ class Solver:
         field, layout = self.field, self.layout
         before, state = layout.read(), self.state
         self.descent.optimizer_step = optimizer_step
-        exact = self.method.subtracts_gradients and layout.dtype == torch.float32
         try:
-            with full_float32() if exact else nullcontext():
+            with self._precision():
                 self._start(before)
                 field.timing = Timing(draw.step)
                 self.method.move(self, before, draw.moved(layout.device, layout.dtype))
@@ -128,6 +139,7 @@ class Solver:
             layout.write_buffers(self.data.processes.agree(field.advanced))
         if field.loss_state is not None:
             self.game.loss_state = field.loss_state
+            check_storable(field.loss_state, "loss_state")
         if self.scheduler is not None and not isinstance(self.scheduler, ReduceLROnPlateau):
             self.scheduler.step()
         self.cost, self._unpaid = self.cost + self._unpaid + field.cost, 0
@@ -254,3 +266,11 @@ class Solver:
                 "a constraint in Game.project, or with GAN(clip=).",
                 as_error=self.method.checks == "error",
             )
+
+
+def check_bears_bfloat16(method: Any) -> None:
+    if method.subtracts_gradients:
+        raise InputError(
+            f"{type(method).__name__} subtracts gradients at nearby points, and with bf16-mixed's "
+            "three digits only their rounding would be left. Use 32-true."
+        )

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import lightning as L
@@ -17,7 +17,7 @@ from hamgan.core.field import Field
 from hamgan.core.first_pass import checked_field
 from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game, game_and_data
-from hamgan.games.trainer_support import callbacks_of
+from hamgan.games.trainer_support import callbacks_of, default_dtype
 from hamgan.methods.base import Method
 from hamgan.methods.solver import Solver
 from hamgan.support.errors import check_count
@@ -86,7 +86,7 @@ class Monitor(L.Callback):
             return
         self.solver = callbacks_of(trainer, Method)[0].solver
         self._modes = {module: module.training for module in pl_module.modules()}
-        with trainer.precision_plugin.forward_context():
+        with default_dtype(trainer):
             self._prepare()
         if trainer.global_step == 0 or not self.latest:
             self.latest_step = -1
@@ -113,10 +113,6 @@ class Monitor(L.Callback):
         if trainer.state.fn != "fit":
             self.on_test_epoch_end(trainer, pl_module)
 
-    def on_validation_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if self._is_read_at_an_end(trainer) and callbacks_of(trainer, WeightAveraging):
-            self.latest_step = -1  # it is about to swap in the weights that a checkpoint holds
-
     def on_validation_batch_end(self, trainer: L.Trainer, *_: Any, **__: Any) -> None:
         if self._is_read_at_an_end(trainer):
             with self._as_in_training():
@@ -130,7 +126,7 @@ class Monitor(L.Callback):
             if state := saved.get("callbacks", {}).get(self.state_key):
                 self.load_state_dict(state)
         self.solver, self.final = None, True
-        with self._as_in_training(), trainer.precision_plugin.forward_context():
+        with self._as_in_training(), default_dtype(trainer):
             self._prepare()
             with seeded(0, self.field.layout.device):
                 self.latest = self.measure(self.field.layout.read(), max(self.latest_step, 0))
@@ -157,8 +153,8 @@ class Monitor(L.Callback):
         assert solver is not None
         began = time.process_time()
         self.final = final or step == trainer.max_steps
-        with trainer.precision_plugin.forward_context(), seeded(0, solver.layout.device):
-            self.latest, self.latest_step = self.measure(solver.output(), step), step
+        with default_dtype(trainer), seeded(0, solver.layout.device):
+            self.latest, self.latest_step = self._measure_what_is_saved(trainer, solver), step
         plateau: Any = solver.scheduler
         is_due = isinstance(plateau, ReduceLROnPlateau) and step > 0 and step % self.interval == 0
         if is_due and plateau.monitor in self.latest:
@@ -167,6 +163,16 @@ class Monitor(L.Callback):
         for logger in trainer.loggers:
             logger.log_metrics(with_logarithms(self.latest), step)
         self.seconds += time.process_time() - began
+
+    def _measure_what_is_saved(self, trainer: L.Trainer, solver: Solver) -> dict[str, float]:
+        """Under WeightAveraging that is the average, which its validation hooks swap in and out."""
+        if not (averages := callbacks_of(trainer, WeightAveraging)):
+            return self.measure(solver.output(), trainer.global_step)
+        with ExitStack() as stack:
+            for each in () if trainer.validating else averages:
+                each.on_validation_epoch_start(trainer, self.game)
+                stack.callback(each.on_validation_epoch_end, trainer, self.game)
+            return self.measure(solver.layout.read(), trainer.global_step)
 
     def _prepare(self) -> None:
         self.field = checked_field(self.game, self.data)
