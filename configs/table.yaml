@@ -1,6 +1,6 @@
-# A GAN of two MLPs for your own table of numbers: give --data.source FILE.csv.
+# Believable rows for your own table, of any types: give --data.source FILE.
 model:
-  class_path: GAN
+  class_path: TableGAN
   init_args:
     generator:
       class_path: MLPGenerator
@@ -8,23 +8,24 @@ model:
     discriminator:
       class_path: MLPDiscriminator
       init_args: {hidden: [128, 128]}
-    loss: nonsaturating
     ema_decay: 0.995
 data:
-  class_path: GANDataModule
-  init_args: {latent_dim: 16, batch_size: 64}
+  class_path: TableDataModule
 method:
   class_path: Consensus
   init_args:
-    lr: 1e-3
+    lr: 2e-3
     weight: 1
     optimizer:
       class_path: torch.optim.RMSprop
       init_args: {alpha: 0.9, eps: 1e-5}
+    scheduler:
+      class_path: torch.optim.lr_scheduler.LinearLR
+      init_args: {start_factor: 1, end_factor: 0.2, total_iters: 2000}
 monitor:
   every: 500
 quality:
-  every: 250
+  every: 500
 checkpoint:
   best: quality/frechet
 trainer:

@@ -10,11 +10,13 @@ from .data.gaussian import GaussianDataModule as GaussianDataModule
 from .data.module import FiniteSumDataModule as FiniteSumDataModule
 from .data.module import GameDataModule as GameDataModule
 from .data.spec import DataSpec as DataSpec
+from .data.tables.module import TableDataModule as TableDataModule
 from .games.base import Game as Game
 from .games.bilinear import Bilinear as Bilinear
 from .games.bilinear import SufficientlyBilinear as SufficientlyBilinear
 from .games.gan import GAN as GAN
 from .games.gaussian import GaussianGAN as GaussianGAN
+from .games.table_gan import TableGAN as TableGAN
 from .methods.alternating import AlternatingGDA as AlternatingGDA
 from .methods.base import Method as Method
 from .methods.consensus import Consensus as Consensus
@@ -45,6 +47,7 @@ from .networks import UNetGenerator as UNetGenerator
 from .runs.exporting import export_generator as export_generator
 from .runs.generator import load_generator as load_generator
 from .runs.samples import sample as sample
+from .runs.table_samples import sample_table as sample_table
 from .support.errors import DivergedError as DivergedError
 from .support.errors import HamganWarning as HamganWarning
 from .support.errors import InputError as InputError

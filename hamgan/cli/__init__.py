@@ -18,6 +18,7 @@ COMMANDS = {
     "validate": ("training", "validate", "measure a checkpoint"),
     "export": ("export", "main", "write a generator as a file that runs without hamgan"),
     "sample": ("sample", "main", "generate from a checkpoint"),
+    "report": ("report", "main", "write an HTML page that judges a checkpoint"),
     "check": ("check", "main", "tell in seconds whether a config will train"),
     "compare": ("compare", "main", "compare methods over many seeds"),
     "list": ("listing", "main", "the shipped configs, games and methods"),

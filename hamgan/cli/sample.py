@@ -24,11 +24,30 @@ def main(words: list[str]) -> int:
     add("--count", type=int, help="how many samples (default: 100, or one for each input)")
     add("--seed", "--seed_everything", type=int, default=0, help="fixes the samples (default: 0)")
     add("--label", help="the class to generate (default: the classes take turns)")
+    add(
+        "--where",
+        action="extend",
+        nargs="+",
+        metavar="COLUMN=VALUE",
+        help="for a table: fix the values of these columns",
+    )
     given = parser.parse_args(words)
 
     # Late, so that --help need not import torch.
     from hamgan.runs.sample_inputs import USUAL_COUNT, SampleInputs, stored_shape
     from hamgan.runs.samples import stream_samples, trained_game
+    from hamgan.runs.table_samples import write_table_samples
+
+    is_plain = given.latents is None and given.condition is None and given.value_range is None
+    if given.where and not is_plain:
+        parser.error("--where cannot be given with --latents, --condition or --value_range.")
+    if is_plain and (
+        said := write_table_samples(
+            given.ckpt_path, given.out, given.count, given.seed, given.label, given.where
+        )
+    ):
+        print(said)
+        return FINISHED
 
     if given.count is None:
         given.count = USUAL_COUNT
