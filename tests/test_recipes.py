@@ -14,7 +14,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import hamgan
 from hamgan.core.first_pass import checked_field
-from hamgan.runs.builder import build, parts_parser
+from hamgan.runs.builder import build, run_parser
 from tests.gans import fit
 from tests.helpers import point
 
@@ -105,7 +105,7 @@ def page(name, command):
 
 @pytest.fixture
 def parts(page):
-    config, parser = yaml.safe_load(next(Path().glob("*.yaml")).read_text()), parts_parser()
+    config, parser = yaml.safe_load(next(Path().glob("*.yaml")).read_text()), run_parser()
     config["data"]["init_args"] |= {"batch_size": 4, "seed": 0}
     torch.manual_seed(0)
     built = build(parser, parser.parse_object({key: config[key] for key in ("model", "data")}))

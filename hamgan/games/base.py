@@ -66,11 +66,11 @@ class Game(L.LightningModule):
     def adapt(self, data: GameDataModule) -> None:
         """Take sizes or constants from the data. Called before each fit or validation."""
 
-    def description(self) -> dict[str, Any]:
+    def description_of_data(self) -> dict[str, Any]:
         """What `adapt` took from the data, as plain values. It is saved with the weights."""
         return {}
 
-    def rebuild(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+    def rebuild_from(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
         """Before weights are loaded: make what `adapt` would have made, unless that is there."""
 
     def solution(self) -> Tensor | None:
@@ -178,7 +178,7 @@ class Game(L.LightningModule):
         return self(batch) if is_overridden("forward", self) else torch.stack([*self.losses(batch)])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stamped_part(checkpoint).update(self.description())
+        stamped_part(checkpoint).update(self.description_of_data())
         if "callbacks" not in checkpoint:  # for weights alone, Lightning skips the callbacks
             for each in callbacks_of(self.trainer):
                 if getattr(each, "describes_weights", False):
@@ -195,7 +195,7 @@ class Game(L.LightningModule):
                 "it, with --weights or load_from_checkpoint."
             )
         weights = checkpoint["state_dict"]
-        self.rebuild(checkpoint.get("hamgan", {}), weights)
+        self.rebuild_from(checkpoint.get("hamgan", {}), weights)
         types = {weights[name].dtype for name, _ in self.named_parameters() if name in weights}
         if types == {torch.float64} and not has_trainer(self):
             self.double()  # or load_from_checkpoint would round them
@@ -263,11 +263,11 @@ def _is_plain(value: object) -> bool:
 
 
 def _describe(game: Game, state: Any, prefix: str, metadata: dict[str, Any]) -> None:
-    metadata["hamgan"] = game.description()
+    metadata["hamgan"] = game.description_of_data()
 
 
 def _rebuild(game: Game, state: Any, prefix: str, metadata: dict[str, Any], *_: Any) -> None:
     own = {
         key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)
     }
-    game.rebuild(metadata.get("hamgan", {}), own)
+    game.rebuild_from(metadata.get("hamgan", {}), own)

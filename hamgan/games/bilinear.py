@@ -72,7 +72,7 @@ class Bilinear(Game):
             x0 = [part.clone() for part in start.split(sizes)]
         self.x1, self.x2 = map(nn.Parameter, x0)
 
-    def rebuild(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+    def rebuild_from(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
         if not hasattr(self, "x1") and {"x1", "x2"} <= weights.keys():
             self.x1, self.x2 = (nn.Parameter(weights[name].clone()) for name in ("x1", "x2"))
 

@@ -263,13 +263,13 @@ class GAN(Game):
         is_data = len(batch) > 1 and batch[1].is_floating_point()
         return self.generate(*batch[is_data:])
 
-    def description(self) -> dict[str, Any]:
+    def description_of_data(self) -> dict[str, Any]:
         """What sampling needs to know of the data, so that it can do without it."""
         if not hasattr(self, "spec"):
             return {}
         return {"spec": asdict(self.spec), "latent_dim": self.latent_dim}
 
-    def rebuild(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+    def rebuild_from(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
         if not hasattr(self, "spec") and "spec" in description:
             self.build(DataSpec.from_dict(description["spec"]), description["latent_dim"])
 

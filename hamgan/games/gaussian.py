@@ -77,10 +77,10 @@ class GaussianGAN(Game):
         mu, sigma = self.generator
         return mu + sigma * latents.to(mu)
 
-    def description(self) -> dict[str, Any]:
+    def description_of_data(self) -> dict[str, Any]:
         return {"spec": asdict(self.spec)} if hasattr(self, "spec") else {}
 
-    def rebuild(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+    def rebuild_from(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
         if not hasattr(self, "generator") and "spec" in description:
             self.spec = DataSpec(**description["spec"])
             self.generator = nn.Parameter(torch.zeros(2, dtype=torch.float64))

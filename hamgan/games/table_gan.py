@@ -152,9 +152,9 @@ class TableGAN(GAN):
         self._was_sound = not fault and self.global_step >= _SETTLED
         return {"quality/pair_error": torch.tensor(error)}
 
-    def description(self) -> dict[str, Any]:
+    def description_of_data(self) -> dict[str, Any]:
         if self.schema is None:
-            return super().description()
+            return super().description_of_data()
         body = self.generator.body
         sizes = {key: getattr(body, key, None) for key in ("hidden", "activation")}
         table = {
@@ -167,9 +167,9 @@ class TableGAN(GAN):
         spec = asdict(DataSpec(self.spec.shape))
         return {"spec": spec, "latent_dim": self.latent_dim, "table": table}
 
-    def rebuild(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+    def rebuild_from(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
         if (table := description.get("table")) is None:
-            return super().rebuild(description, weights)
+            return super().rebuild_from(description, weights)
         if not hasattr(self, "spec"):
             self.build(TableSpec.of(Schema.restored(table["schema"])), table["latent_dim"])
         self.finish = table["finish"] and Finish(**table["finish"])

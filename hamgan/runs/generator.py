@@ -76,7 +76,7 @@ def restored_game(path: Path, generator: nn.Module | None = None) -> GAN | Gauss
     with seeded(0):  # new layers draw their weights, which is no business of the caller's
         game = _untrained(checkpoint, path, generator)
         vars(game).pop("spec", None)  # it may have met other data
-        game.rebuild(part, weights)
+        game.rebuild_from(part, weights)
     if isinstance(game, GAN):  # the checkpoint decides whether there is an average
         if not any(key.startswith("average.") for key in weights):
             game.ema_decay = game.average = None
