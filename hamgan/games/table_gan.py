@@ -133,7 +133,7 @@ class TableGAN(GAN):
             finally:
                 network.train(training)
 
-        maker = RowMaker(self.schema, outputs, self.latent_dim - self.schema.noise_width, pool)
+        maker = RowMaker(self.schema, outputs, self.latent_shape[0] - self.schema.noise_width, pool)
         if finished and self.finish is None and self._table is not None:
             self.finish = finish(maker, self._table, self.sift)
         if finished and self.finish is not None:

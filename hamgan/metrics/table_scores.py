@@ -21,6 +21,7 @@ def detection(real: np.ndarray, fake: np.ndarray, seed: int = 0) -> float:
     rows = rows[:, ~np.isnan(rows).all(axis=0)]
     # Equal rows stay in one fold, or the trees would know a row's twin by heart.
     twins = np.unique(gaps_last(rows), axis=0, return_inverse=True)[1]
+    twins = random.permutation(twins.max() + 1)[twins]  # folds dealt in sorted order are too alike
     folds = StratifiedGroupKFold(3) if twins.max() >= count else 3
     groups = twins if twins.max() >= count else None
     trees = HistGradientBoostingClassifier(max_iter=60, random_state=seed)

@@ -20,6 +20,7 @@ from hamgan.games.table_draws import Condition, draw_rows
 from hamgan.games.table_gan import TableGAN
 from hamgan.runs.checkpoint_file import read_checkpoint
 from hamgan.runs.sample_files import check_sample_file, write_samples
+from hamgan.runs.sample_inputs import USUAL_COUNT
 from hamgan.runs.table_checkpoint import is_table_checkpoint, restore_table_gan
 from hamgan.runs.table_files import check_table_file, write_table
 from hamgan.support.errors import InputError, check_count
@@ -99,7 +100,12 @@ def sample_numbers(
 
 
 def write_table_samples(
-    ckpt_path: str, out: str, count: int, seed: int, label: str | None, where: list[str] | None
+    ckpt_path: str,
+    out: str,
+    count: int | None,
+    seed: int,
+    label: str | None,
+    where: list[str] | None,
 ) -> str | None:
     """For `hamgan sample`: the line to print, or None for a checkpoint that is no TableGAN's."""
     path = Path(ckpt_path).expanduser()
@@ -112,6 +118,7 @@ def write_table_samples(
             )
         return None
     game, schema = _trained(restore_table_gan(checkpoint, path))
+    count = USUAL_COUNT if count is None else count
     wanted = _parsed(schema, where or [])
     if Path(out).suffix.lower() in _ARRAY_ENDINGS:
         shape = tuple(sample_numbers(game, count, seed, label, out, wanted).shape[1:])

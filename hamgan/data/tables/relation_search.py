@@ -45,8 +45,8 @@ def find_relations(columns: list[Column], values: np.ndarray) -> list[Relation]:
             derived[relation.column] = relation
         return free
 
-    for total in _sums(columns, values, probe, varying):
-        adopt(total)
+    for found in _sums(columns, values, probe, varying):
+        adopt(found)
     determines: dict[int, set[int]] = {place: {place} for place in varying}
     for lookup in _lookups(columns, values, probe, varying):
         source, column = lookup.sources[0], lookup.column
