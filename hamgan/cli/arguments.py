@@ -11,6 +11,7 @@ from hamgan.runs.checkpoint_file import read_checkpoint
 from hamgan.runs.config_file import find_config, number, read_config
 from hamgan.runs.resume import stored_config
 from hamgan.support.errors import InputError
+from hamgan.support.shipped import shipped_configs
 
 #: Options that take a list of names, which people also type as `a,b` or `a b`.
 _NAMES = ("--data.columns", "--quality.extra")
@@ -37,6 +38,7 @@ class Arguments:
 
 def prepare(words: list[str]) -> Arguments:
     prepared, names, paths = Arguments(), [], {}
+    table_at = None
     rest = iter(_with_lists([part for word in words for part in _split(word)]))
     for word in rest:
         if word in ("--config", "-c"):
@@ -45,6 +47,8 @@ def prepare(words: list[str]) -> Arguments:
             if "methods" in config or "experiments" in config:
                 raise InputError(f"{path} is a comparison. Run it with `hamgan compare`.")
             prepared.words += ["--config", _as_text(config)]
+            if path == shipped_configs()["table"]:
+                table_at = len(prepared.words) - 2
             names.append(path.stem if path.stem != "config" else "run")
         elif word in ("--ckpt_path", "--weights"):
             paths[word] = Path(_value_of(word, rest)).expanduser()
@@ -56,7 +60,12 @@ def prepare(words: list[str]) -> Arguments:
     for path in paths.values():
         prepared.ckpt_path = paths.get("--ckpt_path")
         prepared.checkpoint = read_checkpoint(path)
-        if prepared.ckpt_path or not names:
+        part = prepared.checkpoint["hamgan"]
+        if table_at is not None and part.get("name") == "table" and "table" not in part:
+            # `table` was a plain GAN in the first release, and such a run keeps its own config.
+            del prepared.words[table_at : table_at + 2]
+            prepared.stored = stored_config(prepared.checkpoint)
+        elif prepared.ckpt_path or not names:
             prepared.stored = stored_config(prepared.checkpoint)
         if prepared.stored is not None:  # first, so that all that the user gives overrides it
             prepared.words[:0] = ["--config", _as_text(prepared.stored)]

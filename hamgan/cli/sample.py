@@ -34,8 +34,9 @@ def main(words: list[str]) -> int:
     given = parser.parse_args(words)
 
     # Late, so that --help need not import torch.
+    from hamgan.games.table_gan import TableGAN
     from hamgan.runs.sample_inputs import USUAL_COUNT, SampleInputs, stored_shape
-    from hamgan.runs.samples import stream_samples, trained_game
+    from hamgan.runs.samples import check_table_inputs, stream_samples, trained_game
     from hamgan.runs.table_samples import write_table_samples
 
     is_plain = given.latents is None and given.condition is None and given.value_range is None
@@ -53,6 +54,8 @@ def main(words: list[str]) -> int:
         given.count = USUAL_COUNT
 
     game = trained_game(given.ckpt_path)
+    if isinstance(game, TableGAN) and game.schema is not None:
+        check_table_inputs(given.latents, given.condition, given.value_range)
     inputs = SampleInputs(
         game, given.count, given.seed, given.label, given.latents, given.condition
     )

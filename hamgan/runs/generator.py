@@ -13,6 +13,7 @@ from hamgan.games.base import Game
 from hamgan.games.gan import GAN
 from hamgan.games.gaussian import GaussianGAN
 from hamgan.games.generating import generated, latent_shape_of
+from hamgan.games.table_gan import TableGAN
 from hamgan.runs.builder import build_model
 from hamgan.runs.checkpoint_file import read_checkpoint
 from hamgan.runs.resume import stored_config
@@ -30,6 +31,11 @@ class TrainedGenerator(nn.Module):
 
     def __init__(self, game: GAN | GaussianGAN) -> None:
         super().__init__()
+        if isinstance(game, TableGAN) and game.schema is not None:
+            raise InputError(
+                "A table's rows are checked and sifted after its generator, so no module alone "
+                "makes them. Use hamgan.sample_table, or train a table of numbers with --model GAN."
+            )
         self.game = game
         self.spec, self.latent_shape = game.spec, latent_shape_of(game)
 

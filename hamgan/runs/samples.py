@@ -12,10 +12,12 @@ from torch import Tensor, nn
 from hamgan.games.gan import GAN
 from hamgan.games.gaussian import GaussianGAN
 from hamgan.games.generating import evaluating, generated, latent_shape_of
+from hamgan.games.table_gan import TableGAN
 from hamgan.runs.generator import restored_game
 from hamgan.runs.sample_files import Chunk, check_sample_file, write_chunks
 from hamgan.runs.sample_folders import check_image_folder, names_a_folder, write_images
 from hamgan.runs.sample_inputs import USUAL_COUNT, Given, SampleInputs
+from hamgan.runs.table_samples import sample_numbers
 from hamgan.support.errors import InputError, is_out_of_memory
 from hamgan.support.limits import check_generated
 from hamgan.support.randomness import seeded
@@ -56,6 +58,9 @@ def sample(
         value_range: Black and white in a folder's images, if the data was floats.
     """
     game = trained_game(model, generator)
+    if isinstance(game, TableGAN) and game.schema is not None:
+        check_table_inputs(latents, condition, value_range)
+        return sample_numbers(game, count, seed, label, out)
     inputs, spec = SampleInputs(game, count, seed, label, latents, condition), game.spec
     if out is not None and (names_a_folder(out) or value_range is not None):
         stream_samples(game, inputs, out, value_range)
@@ -70,6 +75,14 @@ def sample(
     if out is not None:
         write_chunks(Path(out), spec, inputs.count, chunks)
     return spec.to_data_units(torch.cat([chunk.samples for chunk in chunks]))
+
+
+def check_table_inputs(*given: object) -> None:
+    if any(each is not None for each in given):
+        raise InputError(
+            "A table's rows are drawn until enough are valid, so it takes no latents, condition or "
+            "value_range. Fix columns with --where, or with hamgan.sample_table."
+        )
 
 
 def stream_samples(

@@ -174,15 +174,13 @@ def place_in_epoch(checkpoint: dict[str, Any], epoch_length: int) -> bool:
 
 def go_on_in_epoch(trainer: Any, validation_to_come: bool) -> None:
     """After `place_in_epoch`, at the start of training: do just what the saved step had left."""
-    from lightning.pytorch.loops.evaluation_loop import RestartStage
-
     loop = trainer.fit_loop.epoch_loop
     if loop.batch_progress.current.ready == 0:
         loop.restarting = False
     elif loop._should_check_val_fx(None):
         loop._batches_that_stepped -= 1  # it makes one turn for the validation, and counts that
         if validation_to_come:
-            loop.val_loop._restart_stage = RestartStage.RESTARTED_MID_EVALUATION
+            loop.val_loop._restart_stage = "restarted_mid_evaluation"
     elif loop.batch_progress.is_last_batch:  # it would take one more step before the epoch's end
 
         def skip_once(_fetcher: Any) -> None:

@@ -91,7 +91,7 @@ def test_a_table_comes_back_with_its_names_units_and_classes(command):
     mass, fixed, kind = zip(*rows, strict=True)
     assert header == ["mass", "fixed", "kind"]
     assert all(990 < float(value) < 1030 for value in mass)
-    assert set(fixed) == {"7.0"} and kind == ("a", "b") * 50
+    assert set(fixed) == {"7"} and kind == ("a", "b") * 50
 
 
 def test_a_folder_of_images_trains_and_gives_a_grid(command):

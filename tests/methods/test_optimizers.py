@@ -16,7 +16,7 @@ from tests.helpers import Rotation, point, rotation_data
 STEPS = 5
 STOCK = [
     kind
-    for kind in vars(optim).values()
+    for _, kind in sorted(vars(optim).items())
     if inspect.isclass(kind) and issubclass(kind, optim.Optimizer) and kind is not optim.Optimizer
 ]
 
