@@ -12,9 +12,7 @@ methods:
         lr: 2e-3
         weight: 1
         compile: true
-        optimizer:
-          class_path: torch.optim.RMSprop
-          init_args: {alpha: 0.9, eps: 1e-5, foreach: true}
+        optimizer: {include: rmsprop.yaml}
         scheduler:
           class_path: torch.optim.lr_scheduler.LinearLR
           init_args: {start_factor: 1, end_factor: 0.2, total_iters: 2000}

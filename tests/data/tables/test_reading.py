@@ -83,7 +83,7 @@ def test_delimiters_inside_text_do_not_mislead(tmp_path):
         ("t.csv", "red,small\nblue,large\nred,large\n", {}, "--data.header"),
         ("t.csv", "a,b\n1,x\n2,\n", {"label_column": "b", "conditional": True}, "line 3.*no label"),
         ("t.csv", "a,b\n1,2\n3,4\n", {"sheet": "one"}, "--data.sheet does not apply"),
-        ("t.csv.gz", gzip.compress(b"a,b\n1,2\n" * 9)[:-6], {}, "cut short"),
+        ("t.csv.gz", gzip.compress(b"a,b\n1,2\n" * 9, mtime=0)[:-6], {}, "cut short"),
         ("t.xlsx", "a,b\n1,2\n", {}, "cannot be read as a workbook"),
         ("t.parquet", "a,b\n1,2\n", {}, "cannot be read as Parquet"),
     ],
@@ -129,4 +129,4 @@ def test_limits(tmp_path, monkeypatch, limit, word):
 def test_a_packed_file_is_not_unpacked_past_the_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(csv_text, "FILE_BYTES", 100)
     with pytest.raises(InputError, match="once unpacked"):
-        read(tmp_path, gzip.compress(b"1,2\n" * 100), "t.csv.gz")
+        read(tmp_path, gzip.compress(b"1,2\n" * 100, mtime=0), "t.csv.gz")
