@@ -39,5 +39,9 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, command):
                 short = ["--trainer.max_steps", steps] if words[0] == "fit" else []
                 result = command("", *words, *short)
                 assert result.code == 0, (words, result.err)
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text(encoding="utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

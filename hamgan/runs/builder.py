@@ -1,5 +1,6 @@
 """The sections of a run's config, and the parser that builds them."""
 
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -30,6 +31,14 @@ MONITORS = {
 class Parser(LightningArgumentParser):
     """Reports a wrong config as one InputError, where argparse would print its usage and exit."""
 
+    def parse_args(self, args: Any = None, *more: Any, **options: Any) -> Any:  # type: ignore[override]
+        _import_named(args)
+        return super().parse_args(args, *more, **options)
+
+    def parse_object(self, config: Any, *more: Any, **options: Any) -> Any:  # type: ignore[override]
+        _import_named(config)
+        return super().parse_object(config, *more, **options)
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         cause: BaseException | None = ex
         while cause is not None and not isinstance(cause, InputError):
@@ -37,9 +46,17 @@ class Parser(LightningArgumentParser):
         raise (cause or InputError(plain_message(message))) from ex
 
 
+def _import_named(given: object) -> None:
+    """A class can be named without its module once it is imported. Help lists them all."""
+    words = set(re.findall(r"\w+", repr(given)))
+    # A file that an option names may hold any class.
+    everything = words & {"help", "h", "yaml", "yml", "json"}
+    for name in hamgan.__all__:
+        if everything or name in words:
+            getattr(hamgan, name)
+
+
 def add_game_and_data(parser: LightningArgumentParser, data: bool = True) -> None:
-    for name in hamgan.__all__:  # a class can be named without its module once it is imported
-        getattr(hamgan, name)
     parser.add_lightning_class_args(Game, "model", subclass_mode=True)
     if data:
         parser.add_lightning_class_args(GameDataModule, "data", subclass_mode=True)

@@ -33,7 +33,7 @@ def test_a_shipped_config_runs_without_a_warning(name, command):
     assert scalars(folder, "hamiltonian/relative") == [(0, 1), (20, relative)]
     events = EventAccumulator(folder).Reload()
     assert events.PluginTagToContent("hparams")
-    assert events.Tags()["images"] == (["samples"] if name == "digits" else [])
+    assert events.Tags()["images"] == (["samples", "interpolations"] if name == "digits" else [])
 
 
 def test_resume_needs_no_config_and_draws_one_curve(command):

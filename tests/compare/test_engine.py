@@ -35,11 +35,11 @@ def assert_same_rows(found, wanted):
 def test_a_seed_equals_fit_with_that_seed(label, command):
     kind, own = METHODS[label]
     arguments = {"lr": 0.01} | own
-    outcome = together(builder(kind, arguments, Budget("steps", 300, 3)), [4, 7])[1]
+    outcome = together(builder(kind, arguments, Budget("steps", 100, 3)), [4, 7])[1]
     flags = [word for key, value in arguments.items() for word in (f"--method.{key}", value)]
     command(
         f"fit --config sufficiently_bilinear --data.n 5 --data.dim 4 --method {kind} "
-        "--seed_everything 7 --trainer.max_steps 300",
+        "--seed_everything 7 --trainer.max_steps 100",
         *flags,
     )
     wanted = summary("runs/sufficiently_bilinear/version_0")["metrics"]

@@ -113,6 +113,7 @@ def test_the_traced_turns_are_the_plain_loop(monkeypatch):
 def test_it_says_once_that_it_runs_eagerly(monkeypatch):
     said = []
     monkeypatch.setattr(logging.getLogger("hamgan"), "warning", said.append)
+    monkeypatch.setenv("CXX", "/no/such/compiler")
     gans = [small_gan(nn.Dropout) for _ in range(2)]
     for gan, compile in zip(gans, (True, False), strict=True):
         fit(gan, small_data(), hamgan.AlternatingGDA(compile=compile), 3)

@@ -13,7 +13,10 @@ FORMATS = sorted(STORED.iterdir())
 
 @pytest.fixture(params=FORMATS, ids=lambda folder: folder.name)
 def stored(request, command):
-    return shutil.copytree(request.param, "stored")
+    """A format's folder holds only the kinds of file whose format it is."""
+    for folder in FORMATS[: FORMATS.index(request.param) + 1]:
+        shutil.copytree(folder, "stored", dirs_exist_ok=True)
+    return Path("stored")
 
 
 def test_a_checkpoint_resumes_and_a_config_runs_to_the_stored_summary(stored, command):
