@@ -142,9 +142,9 @@ class Game(L.LightningModule):
             check_fit(trainer, self)
         # The method goes first: its setup sizes the game, which another callback's may copy.
         # Any average comes next, so that monitors find it up to date.
-        trainer.callbacks.sort(
+        trainer.callbacks.sort(  # type: ignore[attr-defined]
             key=lambda each: (not _is_method(each), not isinstance(each, WeightAveraging))
-        )  # type: ignore[attr-defined]
+        )
         usual = [getattr(hamgan, name) for name in self.default_monitors]
         return [kind() for kind in usual if not callbacks_of(trainer, kind)]
 

@@ -31,11 +31,11 @@ MONITORS = {
 class Parser(LightningArgumentParser):
     """Reports a wrong config as one InputError, where argparse would print its usage and exit."""
 
-    def parse_args(self, args: Any = None, *more: Any, **options: Any) -> Any:  # type: ignore[override]
+    def parse_args(self, args: Any = None, *more: Any, **options: Any) -> Any:
         _import_named(args)
         return super().parse_args(args, *more, **options)
 
-    def parse_object(self, config: Any, *more: Any, **options: Any) -> Any:  # type: ignore[override]
+    def parse_object(self, config: Any, *more: Any, **options: Any) -> Any:
         _import_named(config)
         return super().parse_object(config, *more, **options)
 

@@ -198,9 +198,7 @@ def recomputing(wrap: Callable[[Any], Any]) -> Iterator[None]:
     """
     original = activations._checkpoint_without_reentrant_generator
     activations._checkpoint_without_reentrant_generator = lambda function, *args, **kwargs: (
-        original(  # type: ignore[assignment]
-            wrap(function), *args, **kwargs
-        )
+        original(wrap(function), *args, **kwargs)
     )
     try:
         yield
