@@ -30,6 +30,7 @@ CASES = {
         game: (game, ["--method", "LSVRHG", "--method.lr", str(lrs[1]), *COMPILED], 2000)
         for game, lrs in plain_loops.GAMES.items()
     },
+    "bilinear_eager": ("bilinear", [], 2000),
     "ring": ("ring", COMPILED, 4000),
     "mnist": ("mnist", UNCONDITIONAL, 200),
     "mnist_compiled": ("mnist", UNCONDITIONAL + COMPILED, 200),
