@@ -25,6 +25,7 @@ from hamgan.games.calling import (
     takes_both_as_one,
     takes_condition,
 )
+from hamgan.games.generating import evaluating
 from hamgan.games.losses import LOSSES
 from hamgan.games.penalties import gradient_norm_penalty, wgan_gp
 from hamgan.networks import SizedNetwork
@@ -247,12 +248,8 @@ class GAN(Game):
             raise InputError("This GAN was trained on pairs. Give it a condition for each sample.")
         if latents.shape[1:] == (math.prod(shape_of(self.latent_dim)),):
             inputs[0] = inputs[0].unflatten(1, shape_of(self.latent_dim))
-        modes = {module: module.training for module in network.modules()}
-        try:
-            return call_generator(network.eval(), *inputs).reshape(len(latents), *self.spec.shape)
-        finally:
-            for module, training in modes.items():
-                module.training = training
+        with evaluating(network):
+            return call_generator(network, *inputs).reshape(len(latents), *self.spec.shape)
 
     def predict_step(self, batch: Any, *_: Any) -> Tensor:
         """Samples for a tensor of latents, or for the latents and labels in a batch of the data."""

@@ -34,11 +34,14 @@ def moved_to(game: nn.Module, *inputs: Tensor) -> list[Tensor]:
 
 
 @contextmanager
-def evaluating(game: nn.Module) -> Iterator[None]:
-    """All of the game is in eval mode, as its `generate` may call more than the generator."""
-    modes = {module: module.training for module in game.modules()}
+def evaluating(whole: nn.Module) -> Iterator[None]:
+    """Eval mode with no gradients. Afterwards each part has its own mode again.
+
+    Around a game's `generate`, give the game: it may call more than the generator.
+    """
+    modes = {module: module.training for module in whole.modules()}
     try:
-        game.eval()
+        whole.eval()
         with torch.no_grad():
             yield
     finally:

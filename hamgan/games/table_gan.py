@@ -14,6 +14,7 @@ from hamgan.data.tables.module import TableDataModule
 from hamgan.data.tables.rows import EncodedRows, TableSpec
 from hamgan.data.tables.schema import Schema
 from hamgan.games.gan import GAN
+from hamgan.games.generating import evaluating
 from hamgan.games.table_finish import JUDGED, Finish, finish, judge
 from hamgan.games.table_rows import RowMaker
 from hamgan.games.trainer_support import callbacks_of
@@ -124,14 +125,10 @@ class TableGAN(GAN):
         network = self.generator if self.average is None else self.average
         assert self.schema is not None and isinstance(network, RowGenerator)
 
-        @torch.no_grad()
         def outputs(latents: Tensor) -> Sequence[Tensor]:
-            training = network.training
-            try:
-                given = network.eval().body(latents.to(network.head.log_shares))
+            with evaluating(network):
+                given = network.body(latents.to(network.head.log_shares))
                 return [part.float().cpu() for part in network.head.split(given)]
-            finally:
-                network.train(training)
 
         maker = RowMaker(self.schema, outputs, self.latent_shape[0] - self.schema.noise_width, pool)
         if finished and self.finish is None and self._table is not None:

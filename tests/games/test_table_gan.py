@@ -103,3 +103,11 @@ def test_networks_of_a_fixed_size_get_plain_numbers():
         train(orders()[["city", "net"]], game=hamgan.TableGAN(nn.Linear(32, 2), nn.Linear(2, 1)))
     with pytest.raises(hamgan.InputError, match="Use TableGAN"):
         train(orders(), game=hamgan.GAN(hamgan.MLPGenerator(), hamgan.MLPDiscriminator()))
+
+
+def test_making_rows_leaves_each_layer_in_its_own_mode():
+    game = train(orders(40)[["city", "net"]], 1, small_game(ema_decay=None))
+    game.generator.train().body.eval()
+    before = [module.training for module in game.modules()]
+    hamgan.sample_table(game, 5)
+    assert [module.training for module in game.modules()] == before
