@@ -6,12 +6,15 @@ The step of one seed is traced from the same Rule and Field that `fit` uses, and
 import logging
 import statistics
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.fx import GraphModule
 
+from hamgan.compiling.native.loop import Call, NativeLoop
+from hamgan.compiling.native.program import Unsupported
 from hamgan.compiling.simplify import simplify, write_out_products
 from hamgan.compiling.tracing import compile_graph, graph_key, trace, trace_flat
 from hamgan.core.draw import Batch, Draw, Indices
@@ -24,7 +27,7 @@ log = logging.getLogger("hamgan")
 
 _NUMBERS_IN_A_CALL = 2000  # that an operation gets through in the time it takes to call it
 _WORTH_COMPILING = 5000  # steps: both compiling and a step take time in proportion to the graph
-_WORTH_TRACING = 1000  # steps, from which it pays to trace vmap itself away
+_WORTH_TRACING = 1000  # steps, from which it pays to build a native loop, or to trace vmap away
 
 _compiled: dict[str, Any] = {}  # the settings of a grid, and groups of seeds, share their graphs
 _failures: set[str] = set()
@@ -64,6 +67,7 @@ class BatchedStep:
         self._drawn = [name for name in self._names if name in drawn]
         self._fixed = [n for n in self._names if n not in drawn and n not in self._changed]
         self._loop: Callable[..., Sequence[Tensor]] = self._python_loop
+        self._native: Call | None = None
         self.is_compiled = False
 
     def one_seed(self, given: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -84,7 +88,12 @@ class BatchedStep:
         return {"x": x - lr * d, "before": x.clone()} | changed
 
     def run(self, held: dict[str, Tensor], drawn: dict[str, Tensor], start: int, stop: int) -> None:
-        """Take the steps `start` to `stop` of `drawn`, and update `held`."""
+        """Take the steps `start` to `stop` of `drawn`, and update `held`.
+
+        After `speed_up`, only `run` may replace a tensor in either: change them in place.
+        """
+        if self._native is not None:
+            return self._native(start, stop)
         results = self._loop(start, stop, *self._arguments(held, drawn))
         held.update(zip(self._changed, results, strict=True))
 
@@ -92,6 +101,10 @@ class BatchedStep:
         self, held: dict[str, Tensor], drawn: dict[str, Tensor], steps: float, compile: bool | None
     ) -> None:
         """Compile, or with None do so only if these many steps would gain by it."""
+        if compile or (compile is None and steps >= _WORTH_TRACING):
+            with suppress(Unsupported):
+                self._native, self.is_compiled = self._native_loop(held, drawn), True
+                return
         values = [n.meta.get("val") for n in self._graph.graph.nodes if n.op == "call_function"]
         sizes = [len(held["x"]) * value.numel() for value in values if isinstance(value, Tensor)]
         # From sizes, not from a timing, which would make the choice and so the rounding vary.
@@ -103,6 +116,11 @@ class BatchedStep:
                 (held | {k: v[0] for k, v in drawn.items()})[n].clone() for n in self._names
             ]
             self._mapped = simplify(trace_flat(torch.vmap(self._graph), examples))
+
+    def _native_loop(self, held: dict[str, Tensor], drawn: dict[str, Tensor]) -> Call:
+        examples = [drawn[name][0, 0] if name in drawn else held[name][0] for name in self._names]
+        loop = NativeLoop(self._graph, examples, [self._names.index(name) for name in self._drawn])
+        return loop.on([(held | drawn)[name] for name in self._names + self._changed])
 
     def _compile(self, held: dict[str, Tensor], drawn: dict[str, Tensor]) -> None:
         def body(k: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:

@@ -15,6 +15,7 @@ from hamgan.compare.full_passes import CompiledPasses
 from hamgan.compare.plan import Budget, Outcome
 from hamgan.compare.seed_run import SeedRun
 from hamgan.compiling.tracing import beyond_tracing
+from hamgan.core.field import State
 from hamgan.data.sampling import BLOCK
 from hamgan.methods.rule import Event
 from hamgan.support.errors import NotTraceable
@@ -38,6 +39,9 @@ class Ensemble:
             raise NotTraceable("its seeds differ in size")
         self.held = {name: torch.stack([start[name] for start in starts]) for name in starts[0]}
         self.step = 0
+        self.drawn: dict[str, Tensor] = {}
+        self._points: dict[int, tuple[Tensor, Tensor, State]] = {}
+        self._viewed: Tensor | None = None
         self._draw_block()
         self.batched = BatchedStep(first.rule, first.field, first.momentum, self.held, self.drawn)
         self._check_first_step()
@@ -79,19 +83,21 @@ class Ensemble:
                     stop = self._next_measurement()
 
     def _draw_block(self) -> None:
-        blocks = [member.data.block(self.step // BLOCK) for member in self.members]
-        dtype = self.held["x"].dtype
-        tables: dict[str, list[Any]] = {
-            "indices": [block.indices.reshape(BLOCK, -1) for block in blocks],
-            "lr": [member.step_sizes(self.step) for member in self.members],
-        }
-        if blocks[0].weights is not None:
-            tables["weights"] = [block.weights for block in blocks]
-        stacked = {name: torch.from_numpy(np.stack(each, axis=1)) for name, each in tables.items()}
-        self.drawn = {
-            k: (t if k == "indices" else t.to(dtype)).contiguous() for k, t in stacked.items()
-        }
-        self._coins = [block.coins.T for block in blocks]
+        """Into the same tables each time: new ones would take as long to get as to fill."""
+        self._coins = []
+        for index, member in enumerate(self.members):
+            block = member.data.block(self.step // BLOCK)
+            self._coins.append(block.coins.T)
+            tables: dict[str, Any] = {"indices": block.indices, "lr": member.step_sizes(self.step)}
+            for name, table in (tables | {"weights": block.weights}).items():
+                if table is None:
+                    continue
+                if name not in self.drawn:
+                    shape = [table[0].size] if name == "indices" else table.shape[1:]
+                    dtype = torch.int64 if name == "indices" else self.held["x"].dtype
+                    self.drawn[name] = torch.empty(BLOCK, len(self.members), *shape, dtype=dtype)
+                whole = self.drawn[name].numpy()
+                whole.reshape(BLOCK, len(self.members), *table.shape[1:])[:, index] = table
 
     def _events(self) -> Iterator[tuple[int, list[tuple[int, Event]]]]:
         """For each step of the block that has events: how many steps in it ends, and the events."""
@@ -107,19 +113,24 @@ class Ensemble:
     def _follow(self, index: int, event: Event) -> None:
         if (member := self._running.get(index)) is None:
             return
-        x, state = self._point(index)
+        before, x, state = self._point(index)
         if not math.isfinite(x.sum()):  # a restart could hide it
             self._end(index, "diverged")
             return
-        new_x, new = member.rule.follow(event, member.field, self.held["before"][index], x, state)
+        new_x, new = member.rule.follow(event, member.field, before, x, state)
         # Copies first: a new value may be a view of an entry that is about to be overwritten.
         changes = [(state[key], new[key].clone()) for key in new if new[key] is not state[key]]
         for place, value in changes + ([] if new_x is x else [(x, new_x.clone())]):
             place.copy_(value)
 
-    def _point(self, index: int) -> tuple[Tensor, dict[str, Tensor]]:
-        state = {key: value[index] for key, value in named(self.held, "state").items()}
-        return self.held["x"][index], state
+    def _point(self, index: int) -> tuple[Tensor, Tensor, State]:
+        """Views of a seed's x one step ago, its x and its state."""
+        if self._viewed is not self.held["x"]:  # a native loop never replaces it
+            self._viewed, self._points = self.held["x"], {}
+        if index not in self._points:
+            state = {key: value[index] for key, value in named(self.held, "state").items()}
+            self._points[index] = self.held["before"][index], self.held["x"][index], state
+        return self._points[index]
 
     def _cost(self, member: BatchedSeed) -> int:
         return self.step * self.batched.cost + member.field.cost if self.step else 0
@@ -141,7 +152,7 @@ class Ensemble:
                 continue
             began = time.process_time()
             self._marks[index] = self.budget.next_mark(spent)
-            x, state = self._point(index)
+            _, x, state = self._point(index)
             values = member.measures.at(member.rule.output(x, state), self.step, self._cost(member))
             values |= member.rule.method.choice.bounds(self.step)
             losses = sum(value for key, value in values.items() if key.startswith("loss/"))
@@ -168,7 +179,7 @@ class Ensemble:
         with beyond_tracing():  # vmap has no rule for some operations
             self.batched.run(held, self.drawn, 0, 1)
         for index, member in enumerate(self.members):
-            x, state = self._point(index)
+            _, x, state = self._point(index)
             lr = for_each_entry(self.drawn["lr"][0, index], member.field)
             wanted = lr * member.first_direction(x, state, lr)
             tolerance = torch.finfo(x.dtype).eps ** 0.5 * wanted.norm()

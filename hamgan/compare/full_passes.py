@@ -4,9 +4,12 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from hamgan.compare.batched_step import compiled, reading
+from hamgan.compiling.native.loop import NativeLoop
+from hamgan.compiling.native.program import Unsupported
 from hamgan.compiling.tracing import MOST_CHUNKS, graph_key, trace
 from hamgan.core.field import Field
 
@@ -30,7 +33,10 @@ class CompiledPasses:
         fixed = [tensor.contiguous() for tensor in (*field.buffers.values(), *tensors)]
 
         def run(name: str, x: Tensor) -> Sequence[Tensor]:
-            inputs = [x.clone(), *fixed]  # a copy, as compiled code expects aligned memory
+            inputs = [
+                x.clone(memory_format=torch.contiguous_format),
+                *fixed,
+            ]  # a copy, as compiled code expects aligned memory
             if name not in self._graphs:
                 self._compile(name, field, inputs)
             return self._graphs[name](*inputs)
@@ -46,7 +52,10 @@ class CompiledPasses:
 
         began = time.process_time()
         graph = trace(flat, inputs, field.game)
-        self._graphs[name] = compiled(graph_key(graph, inputs), lambda: graph, inputs) or graph
+        try:
+            self._graphs[name] = NativeLoop(graph, inputs).once
+        except Unsupported:
+            self._graphs[name] = compiled(graph_key(graph, inputs), lambda: graph, inputs) or graph
         self.seconds += time.process_time() - began
 
 

@@ -81,16 +81,16 @@ def graph_key(graph: GraphModule, examples: Sequence[Tensor], *more: object) -> 
 
 def compile_graph(graph: GraphModule, examples: Sequence[Tensor], **options: Any) -> Any:
     on_cpu = examples[0].device.type == "cpu"
-    if on_cpu and not has_compiler():
+    if on_cpu and compiler() is None:
         raise NotTraceable("there is no C++ compiler. Install g++, or name one in CXX")
     with beyond_tracing(), torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # torch's deprecations of its own internals
         return private.compile_flat_graph(graph, [*examples], {"cpp_wrapper": on_cpu} | options)
 
 
-def has_compiler() -> bool:
+def compiler() -> str | None:
     default = {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
-    return shutil.which(os.environ.get("CXX", default)) is not None
+    return shutil.which(os.environ.get("CXX", default))
 
 
 class _NoTrainer:

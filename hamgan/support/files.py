@@ -6,6 +6,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from hamgan.support.errors import InputError
+
 
 class WriteError(OSError):
     """A result could not be stored."""
@@ -39,3 +41,16 @@ def write_error(path: Path, error: OSError) -> WriteError:
         f"Cannot write {path}: {error.strerror or error}. What was saved before is whole. "
         "Free some space, or choose a folder that you can write to."
     )
+
+
+def check_is_checkpoint_file(path: str | Path) -> None:
+    if not Path(path).is_file():
+        raise InputError(
+            f"There is no checkpoint file {path}. Give a local path, such as "
+            "RUN/checkpoints/last.ckpt."
+        )
+
+
+def cache_folder(name: str) -> Path:
+    """For what can be made again. It need not exist yet."""
+    return Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or "~/.cache"), "hamgan", name)
