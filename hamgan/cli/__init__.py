@@ -10,16 +10,22 @@ from importlib import import_module
 from typing import Any
 
 from hamgan import __version__
-from hamgan.support.errors import OUT_OF_MEMORY, HamganWarning, InputError, is_out_of_memory
+from hamgan.support.errors import (
+    OUT_OF_MEMORY,
+    HamganWarning,
+    InputError,
+    is_out_of_memory,
+    nearest,
+)
 
 #: name: (module, function, help)
 COMMANDS = {
-    "fit": ("training", "fit", "train a game, or resume from --ckpt_path"),
-    "validate": ("training", "validate", "measure a checkpoint"),
+    "fit": ("run_commands", "fit", "train a game, or resume from --ckpt_path"),
+    "validate": ("run_commands", "validate", "measure a checkpoint"),
     "export": ("export", "main", "write a generator as a file that runs without hamgan"),
     "sample": ("sample", "main", "generate from a checkpoint"),
     "report": ("report", "main", "write an HTML page that judges a checkpoint"),
-    "check": ("check", "main", "tell in seconds whether a config will train"),
+    "check": ("run_commands", "check", "tell in seconds whether a config will train"),
     "compare": ("compare", "main", "compare methods over many seeds"),
     "list": ("listing", "main", "the shipped configs, games and methods"),
 }
@@ -42,7 +48,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.path.insert(0, os.getcwd())  # so that a class_path can name a file in this folder
     try:
         if command not in COMMANDS:
-            raise InputError(f"There is no command {command}. Choose from {', '.join(COMMANDS)}.")
+            choices = f"Choose from {', '.join(COMMANDS)}."
+            raise InputError(
+                f"There is no command {command}. {nearest(command, COMMANDS)}{choices}"
+            )
         module, function, _ = COMMANDS[command]
         return getattr(import_module(f"hamgan.cli.{module}"), function)(rest)
     except (InputError, OSError) as error:

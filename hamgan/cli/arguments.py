@@ -1,4 +1,7 @@
-"""Prepares a command line for LightningCLI: configs by name, and a checkpoint's own config."""
+"""Prepares a command line for LightningCLI: configs by name, and a checkpoint's own config.
+
+Only a checkpoint makes it import torch, so a slip in the typing is reported at once.
+"""
 
 import itertools
 import json
@@ -7,14 +10,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hamgan.runs.checkpoint_file import read_checkpoint
+from hamgan.cli.run_help import SHORT_HELP
 from hamgan.runs.config_file import find_config, number, read_config
-from hamgan.runs.resume import stored_config
-from hamgan.support.errors import InputError
-from hamgan.support.shipped import shipped_configs
+from hamgan.support.errors import InputError, nearest
+from hamgan.support.files import check_is_checkpoint_file
+from hamgan.support.shipped import REVISION, earlier_config, shipped_configs
 
 #: Options that take a list of names, which people also type as `a,b` or `a b`.
 _NAMES = ("--data.columns", "--quality.extra")
+#: The keys at the top of a config, which are also the first parts of options.
+SECTIONS = (
+    *("model", "data", "method", "monitor", "quality", "diagnostics", "checkpoint", "trainer"),
+    *("seed_everything", "config", "print_config", "print_shtab", "ckpt_path", "weights", "help"),
+)
 
 
 @dataclass
@@ -27,6 +35,7 @@ class Arguments:
         ckpt_path: The checkpoint to go on from.
         checkpoint: That one, or the one that --weights names.
         stored: The config inside it.
+        revision: Of the shipped configs, when the run began.
     """
 
     words: list[str] = field(default_factory=list)
@@ -34,41 +43,35 @@ class Arguments:
     ckpt_path: Path | None = None
     checkpoint: dict[str, Any] | None = None
     stored: dict[str, Any] | None = None
+    revision: int = REVISION
 
 
 def prepare(words: list[str]) -> Arguments:
     prepared, names, paths = Arguments(), [], {}
-    table_at = None
+    places: dict[Path, int] = {}  # of each config's text among the words
     rest = iter(_with_lists([part for word in words for part in _split(word)]))
     for word in rest:
         if word in ("--config", "-c"):
             path = find_config(_value_of(word, rest))
-            config = read_config(path)
-            if "methods" in config or "experiments" in config:
-                raise InputError(f"{path} is a comparison. Run it with `hamgan compare`.")
-            prepared.words += ["--config", _as_text(config)]
-            if path == shipped_configs()["table"]:
-                table_at = len(prepared.words) - 2
+            prepared.words += ["--config", _config_text(path)]
+            places[path] = len(prepared.words) - 1
             names.append(path.stem if path.stem != "config" else "run")
         elif word in ("--ckpt_path", "--weights"):
             paths[word] = Path(_value_of(word, rest)).expanduser()
+        elif word == "--help-all":
+            prepared.words.append("--help")
         else:
+            _check_option(word)
             value = number(word)
             prepared.words.append(str(value) if isinstance(value, int) else word)
     if len(paths) > 1:
         raise InputError("Give --ckpt_path to resume, or --weights to start anew, but not both.")
+    if not paths and not prepared.words:
+        raise InputError("There is nothing to run. Give --config NAME; `hamgan list` has some.")
+    prepared.ckpt_path = paths.get("--ckpt_path")
     for path in paths.values():
-        prepared.ckpt_path = paths.get("--ckpt_path")
-        prepared.checkpoint = read_checkpoint(path)
-        part = prepared.checkpoint["hamgan"]
-        if table_at is not None and part.get("name") == "table" and "table" not in part:
-            # `table` was a plain GAN in the first release, and such a run keeps its own config.
-            del prepared.words[table_at : table_at + 2]
-            prepared.stored = stored_config(prepared.checkpoint)
-        elif prepared.ckpt_path or not names:
-            prepared.stored = stored_config(prepared.checkpoint)
-        if prepared.stored is not None:  # first, so that all that the user gives overrides it
-            prepared.words[:0] = ["--config", _as_text(prepared.stored)]
+        _add_checkpoint(prepared, path, places)
+        if prepared.stored is not None and prepared.checkpoint is not None:
             names.insert(0, str(prepared.checkpoint["hamgan"].get("name", "run")))
         elif not names and "--model" not in words:
             raise InputError(
@@ -76,6 +79,49 @@ def prepare(words: list[str]) -> Arguments:
             )
     prepared.name = re.sub(r"[^\w-]", "_", names[0]) if names else "run"
     return prepared
+
+
+def _add_checkpoint(prepared: Arguments, path: Path, places: dict[Path, int]) -> None:
+    check_is_checkpoint_file(path)
+    from hamgan.runs.checkpoint_file import read_checkpoint
+    from hamgan.runs.resume import stored_config
+
+    prepared.checkpoint = read_checkpoint(path)
+    part, shipped = prepared.checkpoint["hamgan"], shipped_configs()
+    if prepared.ckpt_path:  # a run goes on under the shipped config that it began with
+        prepared.revision = part.get("revision", 1)
+        for config, place in places.items():
+            prepared.words[place] = _config_text(earlier_config(config, prepared.revision))
+    # `table` was a plain GAN in the first release, and such a run keeps its own config.
+    is_plain = shipped["table"] in places and part.get("name") == "table" and "table" not in part
+    if is_plain:
+        del prepared.words[places[shipped["table"]] - 1 : places[shipped["table"]] + 1]
+    if is_plain or prepared.ckpt_path or not places:
+        prepared.stored = stored_config(prepared.checkpoint)
+    if prepared.stored is not None:  # first, so that all that the user gives overrides it
+        prepared.words[:0] = ["--config", _as_text(prepared.stored)]
+
+
+def _config_text(path: Path) -> str:
+    config = read_config(path)
+    if "methods" in config or "experiments" in config:
+        raise InputError(f"{path} is a comparison. Run it with `hamgan compare`.")
+    for key in config:
+        if str(key).partition(".")[0] not in SECTIONS:
+            hint = nearest(key, SECTIONS) or f"Its sections are {', '.join(SECTIONS[:9])}."
+            raise InputError(f"{path}: there is no option {key}. {hint}".strip())
+    return _as_text(config)
+
+
+def _check_option(word: str) -> None:
+    """Only its first part: the others depend on the classes. The parser takes abbreviations."""
+    head = re.match(r"--(\w+)", word)
+    if head and not any(section.startswith(head[1]) for section in SECTIONS):
+        option = word.partition("=")[0]
+        usual = re.findall(r"--[\w.]+", SHORT_HELP["fit"])
+        inside = [each for each in usual if each.endswith(f".{head[1]}")]
+        hint = f"Did you mean {inside[0]}? " if inside else nearest(option, usual)
+        raise InputError(f"there is no option {option}. {hint}See `hamgan fit --help`.")
 
 
 def _as_text(value: Any) -> str:

@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 from torch import Tensor
 
 from hamgan.cli import FAILED, FINISHED
-from hamgan.cli.arguments import prepare
+from hamgan.cli.arguments import Arguments
 from hamgan.cli.run_cli import RunCLI
 from hamgan.core.checks import findings, wrong_gradient_message
 from hamgan.core.draw import columns
@@ -30,8 +30,7 @@ _QUALITY_COUNT = 16  # enough to try the metrics and a feature extractor
 _OWN_KEYS = ("quality/", "hamiltonian/", "distance/")
 
 
-def main(words: list[str]) -> int:
-    arguments = prepare(words)
+def main(arguments: Arguments) -> int:
     cli = RunCLI("check", "Tell whether a config will train. It takes fit's options.", arguments)
     game, data, parts = cli.model, cli.datamodule, cli.config_init
     method, quality, cost = parts.get("method"), parts["quality"], StepCost()

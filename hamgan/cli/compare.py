@@ -1,110 +1,19 @@
-"""`hamgan compare`."""
+"""The options of `hamgan compare`."""
 
 import argparse
-import gc
-import itertools
-import os
-import shlex
-import signal
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
-import torch
-
-from hamgan.cli import FINISHED, Terminated
-from hamgan.compare.cluster import ClusterRunner, connected
-from hamgan.compare.comparison import Comparison
-from hamgan.compare.config import read_comparison
-from hamgan.compare.figures import draw_figures
-from hamgan.compare.results import read_results
-from hamgan.compare.runner import Runner
-from hamgan.compare.store import STORE
-from hamgan.compare.text_table import table
-from hamgan.runs.config_file import find_config, load_yaml
-from hamgan.runs.folder import lock
-from hamgan.runs.trainer import quieten_lightning
-from hamgan.support.errors import InputError, check_count
-from hamgan.support.progress import progress_bar
+from hamgan.runs.config_file import find_config, read_config
+from hamgan.support.errors import InputError
 
 
 def main(words: list[str]) -> int:
     options = _parser().parse_args(words)
-    if options.redraw:
-        return _redraw(Path(options.redraw), options.out)
-    quieten_lightning()
-    check_count("--workers", options.workers)
-    path = find_config(options.config)
-    given = {key: getattr(options, key) for key in ("seeds", "steps", "gradients", "seconds")}
-    overrides = {
-        key: load_yaml(text, f"--{key}") for key, text in given.items() if text is not None
-    }
-    out = Path(options.out or Path("results", path.stem))
-    if not (out / STORE).exists() and any(
-        (out / name).exists() for name in ("results.csv", "runs")
-    ):
-        raise InputError(f"{out} holds results that would be overwritten. Choose another --out.")
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # small tensors lose more to a second thread than they gain
-    earlier = signal.signal(signal.SIGTERM, _terminate)
-    try:
-        _compare(Comparison(read_comparison(path, overrides)), out, options)
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
-        torch.set_num_threads(threads)
-    return FINISHED
+    if options.config is not None:
+        read_config(find_config(options.config))  # a slip is reported before torch loads
+    from hamgan.cli.comparing import run
 
-
-def _compare(comparison: Comparison, out: Path, options: argparse.Namespace) -> None:
-    held = lock(out / STORE)
-    bar_format = "{l_bar}{bar}| {n:.0f}/{total} runs [{elapsed}<{remaining}]"
-    bar = progress_bar(
-        total=comparison.count_runs(), bar_format=bar_format, smoothing=0, miniters=0
-    )
-
-    def progress(title: str, runs: float) -> None:
-        bar.set_description(" ".join(title.split())[:50], refresh=False)
-        bar.update(min(runs, bar.total - bar.n))
-
-    compile = {"auto": None, "true": True, "false": False}[options.compile]
-    arguments = out, options.workers, compile, options.batch == "true", progress
-    # Tracing makes many objects, and each collection would walk all of torch's as well.
-    gc.freeze()
-    try:
-        with _runner(options, arguments) as runner:
-            comparison.run(runner, lambda results: bar.write(f"\n{table(results)}\n"))
-        comparison.write(out)
-    finally:
-        gc.unfreeze()
-        bar.close()
-        held.release()
-    if runner.kept:
-        print(f"Kept {runner.kept} finished runs from before.")
-    print(f"Results:     {out / 'results.csv'}, with the figures beside it")
-    print(f"TensorBoard: tensorboard --logdir {shlex.quote(str(out / 'runs'))}")
-
-
-@contextmanager
-def _runner(options: argparse.Namespace, arguments: Any) -> Iterator[Runner]:
-    if options.cluster is None:
-        yield Runner(*arguments)
-        return
-    with connected(options.cluster, options.workers) as client:
-        yield ClusterRunner(client, *arguments)
-
-
-def _redraw(path: Path, out: str | None) -> int:
-    path = path / "results.csv" if path.is_dir() else path
-    results = read_results(path)
-    for _, group in itertools.groupby(results, lambda result: result.experiment):
-        print(table(list(group)), end="\n\n")
-    print(*draw_figures(results, Path(out or path.parent)), sep="\n")
-    return FINISHED
-
-
-def _terminate(number: int, _frame: Any) -> NoReturn:
-    raise Terminated
+    return run(options)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -126,12 +35,8 @@ def _parser() -> argparse.ArgumentParser:
     budget = parser.add_mutually_exclusive_group()
     for unit in "steps", "gradients", "seconds":
         budget.add_argument(f"--{unit}", help=f"give every method this budget in {unit}")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     parser.add_argument(
-        "--workers",
-        type=int,
-        default=1 if torch.cuda.is_available() else min(cores or 1, 8),
-        help="processes for runs that cannot be batched (default: %(default)s)",
+        "--workers", type=int, help="processes (default: one for each core, up to 8; 1 with a GPU)"
     )
     parser.add_argument(
         "--compile",

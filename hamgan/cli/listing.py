@@ -2,31 +2,65 @@
 
 import argparse
 import ast
+import textwrap
 from pathlib import Path
 
 import hamgan
 from hamgan.support.shipped import shipped_configs
 
+#: The shipped `fit` configs, by what a user wants to do.
+_AIMS = {
+    "Train on your own data: hamgan fit --config NAME --data.source PATH": (
+        "table",
+        "images",
+        "pairs",
+    ),
+    "Try a GAN on data that comes with it: hamgan fit --config NAME": (
+        "digits",
+        "mnist",
+        "ring",
+        "grid",
+    ),
+    "Watch a method solve a small game: hamgan fit --config NAME": (
+        "wgan",
+        "satgan",
+        "nsgan",
+        "bilinear",
+        "sufficiently_bilinear",
+    ),
+}
+_WIDTH = 100
+
 
 def main(arguments: list[str]) -> int:
-    argparse.ArgumentParser("hamgan list", description="What is shipped.").parse_args(arguments)
+    parser = argparse.ArgumentParser("hamgan list", description="What is shipped.")
+    parser.add_argument("--all", action="store_true", help="describe each comparison and game too")
+    is_full = parser.parse_args(arguments).all
     configs = {
         name: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
         for name, path in shipped_configs().items()
     }
-    sections = {
-        "Configs (hamgan fit --config NAME)": {k: v for k, v in configs.items() if "/" not in k},
-        "Comparisons (hamgan compare --config NAME)": {
-            k: v for k, v in configs.items() if "/" in k
-        },
-        "Games (--model NAME)": _subclasses("games", "Game"),
-        "Methods (--method NAME)": _subclasses("methods", "Method"),
+    sections = {aim: _described({k: configs[k] for k in names}) for aim, names in _AIMS.items()}
+    show = _described if is_full else _named
+    comparisons = {name: text for name, text in configs.items() if "/" in name}
+    sections |= {
+        "Choose a method: --method NAME": _described(_subclasses("methods", "Method")),
+        "Choose a game: --model NAME": show(_subclasses("games", "Game")),
+        "Compare methods over many seeds: hamgan compare --config NAME": show(comparisons),
     }
-    for title, entries in sections.items():
-        if entries:
-            width = max(map(len, entries))
-            print(title, *(f"  {k:{width}}  {text}" for k, text in entries.items()), "", sep="\n")
+    print(*("\n".join([title, *lines]) for title, lines in sections.items()), sep="\n\n")
+    if not is_full:
+        print("`hamgan list --all` describes each of these.")
     return 0
+
+
+def _described(entries: dict[str, str]) -> list[str]:
+    width = max(map(len, entries))
+    return [f"  {name:{width}}  {text}" for name, text in entries.items()]
+
+
+def _named(entries: dict[str, str]) -> list[str]:
+    return textwrap.wrap("  ".join(entries), _WIDTH, initial_indent="  ", subsequent_indent="  ")
 
 
 def _subclasses(package: str, base: str) -> dict[str, str]:

@@ -45,8 +45,6 @@ class RunCLI(LightningCLI):
         parser.add_lightning_class_args(Checkpoints, "checkpoint")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        if not self.arguments.words:
-            raise InputError("There is nothing to run. Give --config NAME; `hamgan list` has some.")
         self.config = parser.parse_args(self.arguments.words)
         if self.config.pop("ckpt_path") or self.config.pop("weights"):
             raise InputError("Give ckpt_path and weights on the command line, not in a config.")

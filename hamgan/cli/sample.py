@@ -1,8 +1,10 @@
 """`hamgan sample`."""
 
 import argparse
+from pathlib import Path
 
 from hamgan.cli import FINISHED
+from hamgan.support.files import check_is_checkpoint_file
 
 
 def main(words: list[str]) -> int:
@@ -33,6 +35,7 @@ def main(words: list[str]) -> int:
     )
     given = parser.parse_args(words)
 
+    check_is_checkpoint_file(Path(given.ckpt_path).expanduser())
     # Late, so that --help need not import torch.
     from hamgan.games.table_gan import TableGAN
     from hamgan.runs.sample_inputs import USUAL_COUNT, SampleInputs, stored_shape

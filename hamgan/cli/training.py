@@ -1,21 +1,20 @@
 """`hamgan fit` and `hamgan validate`."""
 
-import shlex
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
 
 import lightning as L
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from hamgan.cli import FAILED, FINISHED
-from hamgan.cli.arguments import Arguments, prepare
+from hamgan.cli.arguments import Arguments
+from hamgan.cli.closing import closing_lines
 from hamgan.cli.run_cli import RunCLI
 from hamgan.runs.builder import MONITORS
 from hamgan.runs.checkpoint_file import read_checkpoint
-from hamgan.runs.record import Record, headline, latest_metrics
+from hamgan.runs.record import Record, latest_metrics
 from hamgan.runs.signals import StopOnSignal
 from hamgan.runs.step_bar import StepBar
 from hamgan.runs.trainer import as_list
@@ -23,8 +22,7 @@ from hamgan.runs.weights import StartFromWeights
 from hamgan.support.errors import DivergedError, InputError
 
 
-def fit(words: list[str]) -> int:
-    arguments = prepare(words)
+def fit(arguments: Arguments) -> int:
     cli = RunCLI("fit", "Train a game. Options override the configs before them.", arguments)
     parts, options = cli.config_init, cli.config_init["trainer"]
     if parts.get("method") is None:
@@ -55,12 +53,11 @@ def fit(words: list[str]) -> int:
         return FINISHED if launched else code
     assert record.folder is not None
     finding = parts["diagnostics"].finding if status == "finished" else None
-    print(*_closing_lines(record.folder, status, step, metrics, finding), sep="\n")
+    print(*closing_lines(cli.model, record.folder, status, step, metrics, finding), sep="\n")
     return code
 
 
-def validate(words: list[str]) -> int:
-    arguments = prepare(words)
+def validate(arguments: Arguments) -> int:
     cli = RunCLI("validate", "Measure a checkpoint, or a config's starting point.", arguments)
     if arguments.checkpoint is not None and arguments.ckpt_path is None:
         raise InputError("validate takes its checkpoint as --ckpt_path.")
@@ -108,7 +105,8 @@ def _record(cli: RunCLI, arguments: Arguments) -> Record:
         )
     )
     stays = root == stored_root or folder.is_relative_to(Path(root or ".").absolute())
-    return Record(cli.plain_config, arguments.name, folder if is_latest and stays else None, step)
+    own_folder = folder if is_latest and stays else None
+    return Record(cli.plain_config, arguments.name, own_folder, step, arguments.revision)
 
 
 def _train(cli: RunCLI, trainer: L.Trainer, signals: StopOnSignal) -> tuple[str, int, int]:
@@ -127,20 +125,3 @@ def _train(cli: RunCLI, trainer: L.Trainer, signals: StopOnSignal) -> tuple[str,
     if signals.received:
         return "interrupted", trainer.global_step, 128 + signals.received
     return "finished", trainer.global_step, FINISHED
-
-
-def _closing_lines(
-    folder: Path, status: str, step: int, metrics: dict[str, Any], finding: str | None
-) -> list[str]:
-    lines = [f"{status.capitalize()} at step {step:,}."]
-    if (shown := headline(metrics)) and status != "diverged":
-        lines.append("Result:      " + ", ".join(f"{k} {v:.3g}" for k, v in shown.items()))
-    if finding:
-        lines.append(f"Diagnosis:   {finding}")
-    lines.append(f"Folder:      {folder}")
-    lines.append(f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder))}")
-    last = folder / "checkpoints" / "last.ckpt"
-    if status != "finished" and last.exists():
-        mend = " --method.lr SMALLER" if status == "diverged" else ""
-        lines.append(f"Resume:      hamgan fit --ckpt_path {shlex.quote(str(last))}{mend}")
-    return lines

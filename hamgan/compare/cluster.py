@@ -83,6 +83,7 @@ class ClusterRunner(Runner):
             for seed, files in zip(group, folders, strict=True):
                 _store(self.folder(job, seed), files)
             self.progress(job.title, len(group))
+            self.after_runs()
 
     def _parcel(self, job: Job) -> Any:
         """The user's code and data, as a task: the scheduler can then send it to any worker."""

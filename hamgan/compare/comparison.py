@@ -3,12 +3,14 @@
 import json
 import shutil
 import statistics
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hamgan.compare.figures import draw_figures
+from hamgan.compare.helpers import Helpers
 from hamgan.compare.plan import Experiment
 from hamgan.compare.results import (
     MethodResult,
@@ -56,19 +58,32 @@ class Comparison:
         )
 
     def run(self, runner: Runner, report: Callable[[list[MethodResult]], None]) -> None:
-        for experiment in self.experiments:
-            best = self._tune(experiment, runner)
-            jobs = [replace(job, seeds=experiment.seeds) for job in best.values()]
-            results = []
-            for label, job, outcomes in zip(best, jobs, runner.run(jobs), strict=True):
-                varied, metrics = job.builder.setting.varied, self.metrics[experiment.name]
-                results.append(MethodResult(experiment.name, label, varied, metrics, outcomes))
-                place = Path("runs", file_name(experiment.name), file_name(label))
-                self._folders |= {place / f"seed_{s}": runner.folder(job, s) for s in job.seeds}
-            self.results += results
-            report(results)
+        """All experiments share the workers. Each is reported, in order, once it has finished."""
+        grids = [grid for grid in self.jobs.values() if len(grid) > 1]
+        runner.run([job for grid in grids for job in grid])
+        chosen = deque((each, self._best(each, runner)) for each in self.experiments)
 
-    def write(self, out: Path) -> None:
+        def report_finished() -> None:
+            while chosen and all(map(runner.has_finished, chosen[0][1].values())):
+                report(self._collect(*chosen.popleft(), runner))
+
+        runner.after_runs = report_finished
+        runner.run([job for _, best in chosen for job in best.values()])
+        report_finished()
+
+    def _collect(
+        self, experiment: Experiment, best: dict[str, Job], runner: Runner
+    ) -> list[MethodResult]:
+        name, results = experiment.name, []
+        for label, job in best.items():
+            varied, outcomes = job.builder.setting.varied, runner.outcomes(job)
+            results.append(MethodResult(name, label, varied, self.metrics[name], outcomes))
+            place = Path("runs", file_name(name), file_name(label))
+            self._folders |= {place / f"seed_{s}": runner.folder(job, s) for s in job.seeds}
+        self.results += results
+        return results
+
+    def write(self, out: Path, helpers: Helpers | None = None) -> None:
         """Replace what an earlier comparison wrote here. Its runs stay in the store."""
         manifest = out / STORE / "written.json"
         for name in json.loads(manifest.read_text()) if manifest.exists() else []:
@@ -82,20 +97,17 @@ class Comparison:
         for place, folder in self._folders.items():
             skip = shutil.ignore_patterns(".*", "outcome.json")
             shutil.copytree(folder, out / place, ignore=skip, dirs_exist_ok=True)
-        written += [path.name for path in draw_figures(self.results, out)]
+        written += [path.name for path in draw_figures(self.results, out, helpers)]
         write_text(manifest, json.dumps(written))
 
-    def _tune(self, experiment: Experiment, runner: Runner) -> dict[str, Job]:
+    def _best(self, experiment: Experiment, runner: Runner) -> dict[str, Job]:
         """The best setting of each method: fewest failures, then the best median."""
         grids = {label: self.jobs[experiment.name, label] for label in experiment.methods}
-        outcomes = iter(
-            runner.run([job for grid in grids.values() if len(grid) > 1 for job in grid])
-        )
         metrics, best = self.metrics[experiment.name], {}
         for label, grid in grids.items():
             scores = []
             for job in grid if len(grid) > 1 else []:
-                seeds = next(outcomes)
+                seeds = runner.outcomes(job)
                 failed = sum(outcome.status != "finished" for outcome in seeds.values())
                 medians = {m: statistics.median(final_values(seeds, m)) for m in metrics}
                 scores.append(
@@ -113,7 +125,8 @@ class Comparison:
                     }
                     for metric, median in medians.items()
                 ]
-            best[label] = grid[scores.index(min(scores)) if scores else 0]
+            winner = grid[scores.index(min(scores)) if scores else 0]
+            best[label] = replace(winner, seeds=experiment.seeds)
         return best
 
     def _checked(self, experiment: Experiment, label: str, index: int) -> Job:

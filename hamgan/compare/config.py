@@ -1,6 +1,5 @@
 """Reads a comparison config."""
 
-import difflib
 import logging
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from hamgan.compare.plan import Budget, Experiment, Setting
 from hamgan.runs.builder import MONITORS
 from hamgan.runs.config_file import find_config, read_config
 from hamgan.support import limits
-from hamgan.support.errors import InputError, check_count, check_positive
+from hamgan.support.errors import InputError, check_count, check_positive, nearest
 
 log = logging.getLogger("hamgan")
 
@@ -131,6 +130,5 @@ def _check_keys(config: Any, known: tuple[str, ...], where: str) -> None:
         raise InputError(f"{where} must hold `key: value` lines.")
     for key in config:
         if key not in known:
-            near = difflib.get_close_matches(str(key), known, n=1)
-            hint = f"Did you mean {near[0]}?" if near else f"It takes {', '.join(known)}."
+            hint = nearest(key, known).strip() or f"It takes {', '.join(known)}."
             raise InputError(f"{where} has the unknown key {key}. {hint}")

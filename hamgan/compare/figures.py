@@ -11,6 +11,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from scipy.stats import t as student
 
+from hamgan.compare.helpers import Helpers
 from hamgan.compare.plan import Outcome
 from hamgan.compare.results import MethodResult, file_name
 from hamgan.data.sampling import Floats
@@ -28,31 +29,37 @@ _AXIS_LABELS = {
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def draw_figures(results: list[MethodResult], out: Path) -> list[Path]:
+def draw_figures(
+    results: list[MethodResult], out: Path, helpers: Helpers | None = None
+) -> list[Path]:
     labels = dict.fromkeys(result.label for result in results)
     styles = dict(zip(labels, _styles(), strict=False))
-    paths = []
-    for experiment, group in itertools.groupby(results, lambda result: result.experiment):
+    tasks = []
+    for _, group in itertools.groupby(results, lambda result: result.experiment):
         own = list(group)
         has_positions = any("position/x1" in o.rows[0] for r in own for o in r.outcomes.values())
-        for metric in own[0].metrics + [TRAJECTORY] * has_positions:
-            figure = Figure(figsize=(7.5, 4.2), layout="constrained")
-            axes = figure.subplots()
-            if metric == TRAJECTORY:
-                lines = [_trajectory(axes, result, styles[result.label]) for result in own]
-            else:
-                lines = [_curve(axes, result, metric, styles[result.label]) for result in own]
-            axes.set_title(experiment, **_PLAIN)
-            axes.grid(alpha=0.25)
-            # Given explicitly, since matplotlib would hide a label that starts with _.
-            legend = figure.legend(
-                lines, ["."] * len(own), loc="outside right center", frameon=False
-            )
-            for text, result in zip(legend.get_texts(), own, strict=True):
-                text.update({"text": _legend_entry(result)} | _PLAIN)
-            stem = f"{file_name(experiment)}.{file_name(metric.replace('/', '_'))}"
-            paths += [_save(figure, out / f"{stem}.{kind}") for kind in ("png", "pdf")]
-    return paths
+        tasks += [
+            (own, each, styles, out) for each in own[0].metrics + [TRAJECTORY] * has_positions
+        ]
+    drawn = sorted((helpers or Helpers(0)).share(_draw, tasks))
+    return [path for _, paths in drawn for path in paths]
+
+
+def _draw(own: list[MethodResult], metric: str, styles: dict[str, Any], out: Path) -> list[Path]:
+    figure, experiment = Figure(figsize=(7.5, 4.2), layout="constrained"), own[0].experiment
+    axes = figure.subplots()
+    if metric == TRAJECTORY:
+        lines = [_trajectory(axes, result, styles[result.label]) for result in own]
+    else:
+        lines = [_curve(axes, result, metric, styles[result.label]) for result in own]
+    axes.set_title(experiment, **_PLAIN)
+    axes.grid(alpha=0.25)
+    # Given explicitly, since matplotlib would hide a label that starts with _.
+    legend = figure.legend(lines, ["."] * len(own), loc="outside right center", frameon=False)
+    for text, result in zip(legend.get_texts(), own, strict=True):
+        text.update({"text": _legend_entry(result)} | _PLAIN)
+    stem = f"{file_name(experiment)}.{file_name(metric.replace('/', '_'))}"
+    return [_save(figure, out / f"{stem}.{kind}") for kind in ("png", "pdf")]
 
 
 def mean_and_band(curves: Floats) -> tuple[Floats, Floats, Floats]:

@@ -3,18 +3,16 @@
 import gc
 import logging
 import multiprocessing
-import os
-import signal
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-
-import torch
+from typing import Any
 
 from hamgan.compare import store
 from hamgan.compare.ensemble import Ensemble
+from hamgan.compare.helpers import Helpers, start_worker
 from hamgan.compare.plan import Outcome
 from hamgan.compare.seed_run import Builder
 from hamgan.compare.through_trainer import run_through_trainer
@@ -43,6 +41,9 @@ class Runner:
 
     Args:
         progress: Called with a job's title and the runs, or part of one, newly done.
+
+    Attributes:
+        after_runs: Called whenever more runs have been stored.
     """
 
     def __init__(
@@ -59,21 +60,31 @@ class Runner:
         self.batch = batch
         self.progress = progress
         self.kept = 0
+        self.helpers = Helpers(workers - 1)
+        self.after_runs: Callable[[], None] = lambda: None
         self._reasons: set[str] = set()
 
-    def run(self, jobs: Sequence[Job]) -> list[dict[int, Outcome]]:
-        missing = [(job, [s for s in job.seeds if self._stored(job, s) is None]) for job in jobs]
-        for job, seeds in missing:
+    def run(self, jobs: Sequence[Job]) -> None:
+        missing, taken = [], set[tuple[str, int]]()  # two experiments may share a run
+        for job in jobs:
+            seeds = [s for s in job.seeds if (job.key, s) not in taken and not self._stored(job, s)]
+            taken.update((job.key, seed) for seed in seeds)
+            missing.append((job, seeds))
             self.kept += len(job.seeds) - len(seeds)
             self.progress(job.title, len(job.seeds) - len(seeds))
         self.run_missing(missing)
-        return [{seed: self._stored(job, seed) or Outcome() for seed in job.seeds} for job in jobs]
+
+    def outcomes(self, job: Job) -> dict[int, Outcome]:
+        return {seed: self._stored(job, seed) or Outcome() for seed in job.seeds}
+
+    def has_finished(self, job: Job) -> bool:
+        return all(self._stored(job, seed) for seed in reversed(job.seeds))
 
     def run_missing(self, missing: Sequence[tuple[Job, list[int]]]) -> None:
         """Run these seeds of each job, and store them."""
-        singles = [(job, seed) for job, seeds in missing for seed in self._in_ensembles(job, seeds)]
-        for job in self._through_trainers(singles):
+        for job in self._through_trainers(self._in_ensembles(missing)):
             self.progress(job.title, 1)
+            self.after_runs()
 
     def folder(self, job: Job, seed: int) -> Path:
         return store.run_folder(self.out, job.key, seed)
@@ -81,38 +92,35 @@ class Runner:
     def _stored(self, job: Job, seed: int) -> Outcome | None:
         return store.load_outcome(self.folder(job, seed))
 
-    def _in_ensembles(self, job: Job, seeds: list[int]) -> list[int]:
+    def _in_ensembles(self, missing: Sequence[tuple[Job, list[int]]]) -> list[tuple[Job, int]]:
         """Returns the seeds that could not be run so."""
-        budget, size = job.builder.setting.budget, min(GROUP, len(job.seeds))
-        if not self.batch or budget.unit == "seconds":
-            return seeds
-        for start in range(0, len(seeds), size):
-            group = seeds[start : start + size]
-            filled = group + group[-1:] * (size - len(group))
-            try:
-                ensemble = Ensemble(map(job.builder.build, filled), budget, self.compile)
-            except NotTraceable as error:
-                if (reason := str(error)) not in self._reasons:
-                    self._reasons.add(reason)
-                    log.info(f"{job.title} runs one seed at a time, since {reason}.")
-                return seeds[start:]
-            for seed, outcome in zip(group, self._watched(job, ensemble, len(group)), strict=False):
-                store.clear(folder := self.folder(job, seed))
-                store.write_events(folder, outcome)
-                store.save_outcome(folder, outcome)
-            del ensemble
-            gc.collect()  # its data is held by cycles, which would otherwise pile up
-        return []
+        singles, tasks = [], []
+        for job, seeds in missing:
+            if not self.batch or job.builder.setting.budget.unit == "seconds":
+                singles += [(job, seed) for seed in seeds]
+            else:
+                groups = (seeds[k : k + GROUP] for k in range(0, len(seeds), GROUP))
+                tasks += [(job, group, self.out, self.compile) for group in groups]
+        shown: dict[int, float] = {}  # of each group's runs
 
-    def _watched(self, job: Job, ensemble: Ensemble, runs: int) -> list[Outcome]:
-        shown = 0.0
+        def show(job: Job, group: list[int], share: float) -> None:
+            self.progress(job.title, len(group) * (share - shown.get(id(group), 0)))
+            shown[id(group)] = share
 
-        def show(share: float) -> None:
-            nonlocal shown
-            self.progress(job.title, runs * (share - shown))
-            shown = share
+        def watched(job: Job, group: list[int], *rest: Any) -> str | None:
+            return _in_ensemble(job, group, *rest, progress=partial(show, job, group))
 
-        return ensemble.run(show)
+        for k, reason in self.helpers.share(_in_ensemble, tasks, watched):
+            job, group, *_ = tasks[k]
+            if reason is None:
+                show(job, group, 1)
+                self.after_runs()
+                continue
+            singles += [(job, seed) for seed in group]
+            if reason not in self._reasons:
+                self._reasons.add(reason)
+                log.info(f"{job.title} runs one seed at a time, since {reason}.")
+        return singles
 
     def _through_trainers(self, singles: list[tuple[Job, int]]) -> Iterator[Job]:
         tasks = [(job, (job.builder, seed, self.folder(job, seed))) for job, seed in singles]
@@ -123,8 +131,9 @@ class Runner:
                 _run_and_save(*task)
                 yield job
             return
+        self.helpers.close()
         context = multiprocessing.get_context("spawn")  # torch's threads do not survive a fork
-        with ProcessPoolExecutor(workers, context, _start_worker) as pool:
+        with ProcessPoolExecutor(workers, context, start_worker) as pool:
             futures = {pool.submit(_run_and_save, *task): job for job, task in tasks}
             try:
                 while futures:
@@ -143,13 +152,23 @@ def _run_and_save(builder: Builder, seed: int, folder: Path) -> None:
     store.save_outcome(folder, run_through_trainer(builder, seed, folder))
 
 
-def _start_worker() -> None:
-    torch.set_num_threads(1)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def end_with_parent() -> None:  # or it would write into the store of the next attempt
-        if (parent := multiprocessing.parent_process()) is not None:
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()
+def _in_ensemble(
+    job: Job,
+    seeds: list[int],
+    out: Path,
+    compile: bool | None,
+    progress: Callable[[float], None] = lambda share: None,
+) -> str | None:
+    """Runs and stores these seeds together; or says why they cannot be."""
+    filled = seeds + seeds[-1:] * (min(GROUP, len(job.seeds)) - len(seeds))
+    try:
+        ensemble = Ensemble(map(job.builder.build, filled), job.builder.setting.budget, compile)
+    except NotTraceable as error:
+        return str(error)
+    for seed, outcome in zip(seeds, ensemble.run(progress), strict=False):
+        store.clear(folder := store.run_folder(out, job.key, seed))
+        store.write_events(folder, outcome)
+        store.save_outcome(folder, outcome)
+    del ensemble
+    gc.collect()  # its data is held by cycles, which would otherwise pile up
+    return None

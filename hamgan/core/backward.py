@@ -37,9 +37,10 @@ def backward(
         group: The processes to average over, which must all make this call. By default all of
             them, where torch.distributed is in use. False keeps this process to itself.
 
-    Example:
+    Examples:
+        >>> import hamgan, torch
         >>> u, v = (torch.ones((), requires_grad=True) for _ in range(2))
-        >>> backward([u * v, -u * v], [[u], [v]], weight=0.5)
+        >>> hamgan.backward([u * v, -u * v], [[u], [v]], weight=0.5)
         >>> u.grad, v.grad
         (tensor(1.5000), tensor(-0.5000))
     """

@@ -56,6 +56,14 @@ class Draw:
 
     `i` and `j` are independent batches, and `union` is the two as one. With τ-minibatches or
     importance sampling a draw holds several pairs or a weighted one, and is read through `mean`.
+
+    Args:
+        joined: All of the step's batches, one after another.
+        batch_size: Components in each.
+        pairs: τ, the number of pairs of batches.
+        weights: Of the pairs, under importance sampling.
+        step: Counted from 0.
+        coins: Numbers that are uniform on [0, 1), for events.
     """
 
     __slots__ = ("batch_size", "coins", "joined", "pairs", "step", "weights")

@@ -9,15 +9,32 @@ from hamgan.support.errors import InputError, check_count
 
 
 class AlternatingGDA(Method):
-    """The standard GAN loop: the discriminator descends its loss, then the generator its own.
+    """The standard GAN loop: first the discriminator, then the generator.
 
-    The discriminator is the last player, and has a new batch for each of its steps. The others
-    then take turns, in order, on one more batch. Buffers advance once in an iteration, by its
-    first pass, and `clip_norm` applies to each turn.
+    The discriminator is the last player, and has a new batch for each of its steps. The others then
+    take turns, in order, on one more batch. Buffers advance once in an iteration, by its first
+    pass, and `clip_norm` applies to each turn.
+
+        x_D ← x_D − γ·ξ_D(x_G, x_D),    then    x_G ← x_G − γ·ξ_G(x_G, x_D)
+
+    Goodfellow et al., "Generative Adversarial Nets", 2014.
 
     Args:
+        lr: γ, as for `Method`.
         discriminator_steps: Steps of the discriminator for each step of the generator.
         steps: Updates in an iteration, for each player. Each repeat has a new batch.
+        **kwargs: What every `Method` takes.
+
+    Examples:
+        It circles on the game min over u, max over v of u·v, so H/H0 stays near 1:
+
+        >>> import hamgan, lightning as L
+        >>> data = hamgan.BilinearDataModule(n=1, dim=1, interpolated=True)
+        >>> method = hamgan.AlternatingGDA(lr=0.2)
+        >>> trainer = L.Trainer(max_steps=20, callbacks=[method], accelerator="cpu")
+        >>> trainer.fit(hamgan.Bilinear(start=[1, 1]), data)
+        >>> print(f"{trainer.callback_metrics['hamiltonian/relative']:.2g}")
+        1.1
     """
 
     second_order = False

@@ -21,18 +21,34 @@ from hamgan.support.errors import check_choice, check_count, check_positive
 
 
 class Consensus(Method):
-    """Consensus optimisation, descent-ascent that also descends H: d = ξ_{i∪j} + λ·∇H.
+    """Descent-ascent that also descends H: the method for neural GANs.
 
-    ξ steers towards stable equilibria, and ∇H damps the rotation. The method for neural GANs.
+    Consensus optimisation. ξ steers towards stable equilibria, and ∇H damps the rotation.
+
+        x ← x − γ·(ξ_{i∪j}(x) + λ·∇H(x))
+
     Mescheder, Nowozin and Geiger, "The Numerics of GANs", 2017.
 
     Args:
+        lr: γ, as for `Method`.
         weight: λ.
-        estimator: Of ∇H, as for SHGD.
+        estimator: Of ∇H, as for `SHGD`.
         one_sided: Only the last player gets the term, and it descends ½‖ξ of the others‖². It is
             cheaper, and leaves a generator's large or non-smooth terms, such as L1, alone.
         every: The term comes at every k-th step, with k times the weight. The other steps are
             first order.
+        **kwargs: What every `Method` takes.
+
+    Examples:
+        H/H0 on the game min over u, max over v of u·v:
+
+        >>> import hamgan, lightning as L
+        >>> data = hamgan.BilinearDataModule(n=1, dim=1, interpolated=True)
+        >>> method = hamgan.Consensus(lr=0.2, weight=1)
+        >>> trainer = L.Trainer(max_steps=20, callbacks=[method], accelerator="cpu")
+        >>> trainer.fit(hamgan.Bilinear(), data)
+        >>> print(f"{trainer.callback_metrics['hamiltonian/relative']:.2g}")
+        0.00045
     """
 
     any_sampling = True
@@ -76,13 +92,32 @@ class Consensus(Method):
 
 
 class VRConsensus(SnapshotMethod):
-    """Variance-reduced consensus: d = c_ij(x) − c_ij(w) + c(w), for c = ξ + λ·∇H.
+    """Variance-reduced consensus, for a finite sum.
 
     It converges linearly like L-SVRHG, and ξ carries it past the stationary points of H where
-    L-SVRHG stalls. It joins Mescheder et al. (2017) to Loizou et al. (2020).
+    L-SVRHG stalls.
+
+        x ← x − γ·(c_ij(x) − c_ij(w) + c(w)),    c = ξ + λ·∇H
+
+    It joins Mescheder, Nowozin and Geiger, "The Numerics of GANs", 2017, to Loizou et al.,
+    "Stochastic Hamiltonian Gradient Methods for Smooth Games", ICML 2020.
 
     Args:
+        lr: γ, as for `Method`.
         weight: λ.
+        p: The probability of a refresh at each step. By default, batch_size/n.
+        **kwargs: What every `Method` takes.
+
+    Examples:
+        H/H0 on the game min over u, max over v of u·v:
+
+        >>> import hamgan, lightning as L
+        >>> data = hamgan.BilinearDataModule(n=1, dim=1, interpolated=True)
+        >>> method = hamgan.VRConsensus(lr=0.2, weight=1)
+        >>> trainer = L.Trainer(max_steps=20, callbacks=[method], accelerator="cpu")
+        >>> trainer.fit(hamgan.Bilinear(), data)
+        >>> print(f"{trainer.callback_metrics['hamiltonian/relative']:.2g}")
+        0.00045
     """
 
     any_sampling = True

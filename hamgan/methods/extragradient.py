@@ -14,15 +14,31 @@ from hamgan.support.errors import check_choice
 
 
 class Extragradient(Method):
-    """Extragradient, a step along the field one step ahead: d = ξ_i(x − γ·ξ_i(x)).
+    """A step along the field as it is one step ahead.
+
+    With an optimiser other than SGD, that optimiser takes both halves of the step, which for Adam
+    is ExtraAdam.
+
+        x ← x − γ·ξ_i(x − γ·ξ_i(x))
 
     Korpelevich, "The extragradient method for finding saddle points and other problems", 1976.
-    With an optimiser other than SGD, that optimiser takes both halves of the step, which for Adam
-    is the ExtraAdam of Gidel et al., "A Variational Inequality Perspective on Generative
-    Adversarial Networks", 2019.
+    Gidel et al., "A Variational Inequality Perspective on Generative Adversarial Networks", 2019.
 
     Args:
+        lr: γ, as for `Method`.
         sample: "fresh" takes the second gradient on the batch j.
+        **kwargs: What every `Method` takes.
+
+    Examples:
+        H/H0 on the game min over u, max over v of u·v:
+
+        >>> import hamgan, lightning as L
+        >>> data = hamgan.BilinearDataModule(n=1, dim=1, interpolated=True)
+        >>> method = hamgan.Extragradient(lr=0.2)
+        >>> trainer = L.Trainer(max_steps=20, callbacks=[method], accelerator="cpu")
+        >>> trainer.fit(hamgan.Bilinear(), data)
+        >>> print(f"{trainer.callback_metrics['hamiltonian/relative']:.2g}")
+        0.46
     """
 
     second_order = False
@@ -46,9 +62,24 @@ class Extragradient(Method):
 
 
 class OptimisticGDA(Method):
-    """Optimistic descent-ascent, which corrects by the last gradient: d = 2ξ_i(x) − ξ_previous.
+    """Descent-ascent that corrects by the last gradient.
 
-    The first step is a plain one. Daskalakis et al., "Training GANs with Optimism", 2018.
+    The first step is a plain one. It takes the arguments of `Method`.
+
+        x ← x − γ·(2ξ_i(x) − ξ_previous)
+
+    Daskalakis et al., "Training GANs with Optimism", 2018.
+
+    Examples:
+        H/H0 on the game min over u, max over v of u·v:
+
+        >>> import hamgan, lightning as L
+        >>> data = hamgan.BilinearDataModule(n=1, dim=1, interpolated=True)
+        >>> method = hamgan.OptimisticGDA(lr=0.2)
+        >>> trainer = L.Trainer(max_steps=20, callbacks=[method], accelerator="cpu")
+        >>> trainer.fit(hamgan.Bilinear(), data)
+        >>> print(f"{trainer.callback_metrics['hamiltonian/relative']:.2g}")
+        0.47
     """
 
     batches = 1

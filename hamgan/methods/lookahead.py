@@ -18,15 +18,30 @@ from hamgan.support.errors import InputError, check_count, check_probability, wa
 
 
 class Lookahead(Method):
-    """Another method, which every k steps is pulled back: x ← slow + α·(x − slow), and slow ← x.
+    """Another method, which is pulled back every few steps.
 
-    The step size, optimiser and the rest may be given to either of the two. Chavdarova et al.,
-    "Taming GANs with Lookahead-Minmax", 2021.
+    The step size, optimiser and the rest may be given to either of the two.
+
+        every k steps:    x ← slow + α·(x − slow),    slow ← x
+
+    Chavdarova et al., "Taming GANs with Lookahead-Minmax", 2021.
 
     Args:
         method: The method that takes the steps.
         every: k.
         alpha: α.
+        **kwargs: What every `Method` takes.
+
+    Examples:
+        H/H0 on the game min over u, max over v of u·v:
+
+        >>> import hamgan, lightning as L
+        >>> data = hamgan.BilinearDataModule(n=1, dim=1, interpolated=True)
+        >>> method = hamgan.Lookahead(hamgan.SGDA(lr=0.2), every=10)
+        >>> trainer = L.Trainer(max_steps=20, callbacks=[method], accelerator="cpu")
+        >>> trainer.fit(hamgan.Bilinear(), data)
+        >>> print(f"{trainer.callback_metrics['hamiltonian/relative']:.2g}")
+        0.15
     """
 
     def __init__(self, method: Method, every: int = 5, alpha: float = 0.5, **kwargs: Any) -> None:

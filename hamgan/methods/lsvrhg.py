@@ -16,14 +16,32 @@ from hamgan.support.errors import InputError, check_count
 
 
 class LSVRHG(SnapshotMethod):
-    """Variance-reduced Hamiltonian descent: d = ∇H_ij(x) − ∇H_ij(w) + ∇H(w).
+    """Variance-reduced Hamiltonian descent, for a finite sum.
 
-    It converges linearly on bilinear games. A refresh sets w to the iterate that the step began at.
-    Loizou et al., "Stochastic Hamiltonian Gradient Methods for Smooth Games", 2020.
+    It converges linearly on bilinear games. A refresh sets the snapshot w to the iterate that the
+    step began at.
+
+        x ← x − γ·(∇H_ij(x) − ∇H_ij(w) + ∇H(w))
+
+    Loizou et al., "Stochastic Hamiltonian Gradient Methods for Smooth Games", ICML 2020.
 
     Args:
+        lr: γ, as for `Method`.
+        p: The probability of a refresh at each step. By default, batch_size/n.
         restart_every: After each round of this many steps, set x and w to one of the round's
             iterates, chosen uniformly. "theory" takes the length from `lr: theory`.
+        **kwargs: What every `Method` takes.
+
+    Examples:
+        H/H0 on the game min over u, max over v of u·v:
+
+        >>> import hamgan, lightning as L
+        >>> data = hamgan.BilinearDataModule(n=1, dim=1, interpolated=True)
+        >>> method = hamgan.LSVRHG(lr=0.2, p=0.1)
+        >>> trainer = L.Trainer(max_steps=20, callbacks=[method], accelerator="cpu")
+        >>> trainer.fit(hamgan.Bilinear(), data)
+        >>> print(f"{trainer.callback_metrics['hamiltonian/relative']:.2g}")
+        0.00013
     """
 
     any_sampling = True

@@ -10,9 +10,10 @@ from hamgan.support.errors import check_count, check_positive
 
 
 class DecreasingLR(LRScheduler):
-    """γ for k ≤ k0, then (2k + 1)/((k + 1)²·μ).
+    """The paper's decreasing step size: γ for k ≤ k0, then (2k + 1)/((k + 1)²·μ).
 
     Args:
+        optimizer: The method gives it.
         switch_step: k0. "theory" takes it, and μ, from `lr: theory`.
         mu: μ. By default 2/(γ·k0), which makes the switch continuous. A smaller one makes the
             step size jump up.

@@ -16,14 +16,31 @@ _TOWARDS_STABLE = 0.1  # the paper's ε, which breaks a tie in favour of a stabl
 
 
 class SGA(Method):
-    """Symplectic gradient adjustment: d = ξ + λ·Aᵀξ on i∪j, where A = ½(J − Jᵀ) is the rotation.
+    """Symplectic gradient adjustment: it damps only the rotation.
+
+    Both terms are taken on the batches i and j together.
+
+        x ← x − γ·(ξ + λ·Aᵀξ),    A = ½(J − Jᵀ)
 
     Balduzzi et al., "The Mechanics of n-Player Differentiable Games", 2018.
 
     Args:
+        lr: γ, as for `Method`.
         weight: λ.
         align: Give λ the sign of ⟨ξ, ∇H⟩⟨Aᵀξ, ∇H⟩/len(x) + 0.1, which leads towards stable
             equilibria and away from unstable ones.
+        **kwargs: What every `Method` takes.
+
+    Examples:
+        H/H0 on the game min over u, max over v of u·v:
+
+        >>> import hamgan, lightning as L
+        >>> data = hamgan.BilinearDataModule(n=1, dim=1, interpolated=True)
+        >>> method = hamgan.SGA(lr=0.2, weight=1)
+        >>> trainer = L.Trainer(max_steps=20, callbacks=[method], accelerator="cpu")
+        >>> trainer.fit(hamgan.Bilinear(), data)
+        >>> print(f"{trainer.callback_metrics['hamiltonian/relative']:.2g}")
+        0.00045
     """
 
     def __init__(

@@ -14,9 +14,24 @@ from hamgan.support.errors import check_choice
 
 
 class HGD(Method):
-    """Hamiltonian gradient descent over the whole data set: d = ∇H.
+    """Hamiltonian gradient descent over the whole data set.
+
+    Each step is a full pass, so it suits small finite sums. It takes the arguments of `Method`.
+
+        x ← x − γ·∇H(x),    ∇H = Jᵀξ
 
     Abernethy, Lai and Wibisono, "Last-iterate convergence rates for min-max optimization", 2019.
+
+    Examples:
+        H/H0 on the game min over u, max over v of u·v:
+
+        >>> import hamgan, lightning as L
+        >>> data = hamgan.BilinearDataModule(n=1, dim=1, interpolated=True)
+        >>> method = hamgan.HGD(lr=0.2)
+        >>> trainer = L.Trainer(max_steps=20, callbacks=[method], accelerator="cpu")
+        >>> trainer.fit(hamgan.Bilinear(), data)
+        >>> print(f"{trainer.callback_metrics['hamiltonian/relative']:.2g}")
+        0.00013
     """
 
     batches = 1
@@ -36,13 +51,30 @@ class HGD(Method):
 
 
 class SHGD(Method):
-    """Stochastic Hamiltonian gradient descent: d = ∇H_ij = ½(J_iᵀξ_j + J_jᵀξ_i).
+    """Stochastic Hamiltonian gradient descent.
 
     A constant step reaches a neighbourhood of the solution, and `DecreasingLR` the solution.
-    Loizou et al., "Stochastic Hamiltonian Gradient Methods for Smooth Games", 2020, Algorithm 1.
+
+        x ← x − γ·∇H_ij(x),    ∇H_ij = ½(J_iᵀξ_j + J_jᵀξ_i)
+
+    Loizou et al., "Stochastic Hamiltonian Gradient Methods for Smooth Games", ICML 2020, Algorithm
+    1.
 
     Args:
-        estimator: "biased" uses d = ∇½‖ξ_{i∪j}‖² instead.
+        lr: γ, as for `Method`.
+        estimator: "biased" uses ∇½‖ξ_{i∪j}‖² instead.
+        **kwargs: What every `Method` takes.
+
+    Examples:
+        H/H0 on the game min over u, max over v of u·v:
+
+        >>> import hamgan, lightning as L
+        >>> data = hamgan.BilinearDataModule(n=1, dim=1, interpolated=True)
+        >>> method = hamgan.SHGD(lr=0.2)
+        >>> trainer = L.Trainer(max_steps=20, callbacks=[method], accelerator="cpu")
+        >>> trainer.fit(hamgan.Bilinear(), data)
+        >>> print(f"{trainer.callback_metrics['hamiltonian/relative']:.2g}")
+        0.00013
     """
 
     any_sampling = True

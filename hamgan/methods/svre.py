@@ -14,14 +14,31 @@ from hamgan.support.errors import check_probability
 
 
 class SVRE(SnapshotMethod):
-    """Variance-reduced extragradient: d = v_j(x − γ·v_i(x)), with v_i(x) = ξ_i(x) − ξ_i(w) + ξ(w).
+    """Variance-reduced extragradient, for a finite sum.
 
-    A refresh sets w to the iterate that the step ended at. Chavdarova et al., "Reducing Noise in
-    GAN Training with Variance Reduced Extragradient", 2019.
+    A refresh sets the snapshot w to the iterate that the step ended at.
+
+        x ← x − γ·v_j(x − γ·v_i(x)),    v_i(x) = ξ_i(x) − ξ_i(w) + ξ(w)
+
+    Chavdarova et al., "Reducing Noise in GAN Training with Variance Reduced Extragradient", 2019.
 
     Args:
+        lr: γ, as for `Method`.
+        p: The probability of a refresh at each step. By default, batch_size/n.
         restart_p: The probability that, at a refresh, x first becomes the mean of the iterates
             since the last restart.
+        **kwargs: What every `Method` takes.
+
+    Examples:
+        H/H0 on the game min over u, max over v of u·v:
+
+        >>> import hamgan, lightning as L
+        >>> data = hamgan.BilinearDataModule(n=1, dim=1, interpolated=True)
+        >>> method = hamgan.SVRE(lr=0.2, restart_p=0)
+        >>> trainer = L.Trainer(max_steps=20, callbacks=[method], accelerator="cpu")
+        >>> trainer.fit(hamgan.Bilinear(), data)
+        >>> print(f"{trainer.callback_metrics['hamiltonian/relative']:.2g}")
+        0.46
     """
 
     second_order = False

@@ -5,6 +5,7 @@ from hamgan.metrics.distances import GeneratorDistance, SquaredDistance
 from hamgan.metrics.frechet import FrechetDistance
 from hamgan.metrics.hamiltonian import Hamiltonian
 from hamgan.metrics.inception import InceptionFeatures
+from hamgan.metrics.learned_features import LearnedFeatures
 from hamgan.metrics.modes import ModeCoverage
 from hamgan.metrics.precision_recall import PrecisionRecall
 from hamgan.metrics.sliced_wasserstein import SlicedWasserstein
@@ -15,6 +16,7 @@ __all__ = [
     "GeneratorDistance",
     "Hamiltonian",
     "InceptionFeatures",
+    "LearnedFeatures",
     "ModeCoverage",
     "PrecisionRecall",
     "SlicedWasserstein",

@@ -16,7 +16,13 @@ class SquaredDistance(Latest):
 
 
 class GeneratorDistance(Latest):
-    """|μ − mean| + ||σ| − deviation|, from `update(mu, sigma)`: σ and −σ are one generator."""
+    """|μ − mean| + ||σ| − deviation|, from `update(mu, sigma)`: σ and −σ are one generator.
+
+    Args:
+        mean: Of the data.
+        deviation: The data's standard deviation.
+        **kwargs: For `torchmetrics.Metric`.
+    """
 
     def __init__(self, mean: float, deviation: float, **kwargs: Any) -> None:
         super().__init__(**kwargs)

@@ -22,11 +22,11 @@ class Latest(Metric):
         return value
 
     def update(self, *inputs: Any) -> None:
-        self.value = torch.as_tensor(self.measure(*inputs), dtype=torch.float64).detach()
+        self.value = self.of(*inputs)
 
     def compute(self) -> Tensor:
         return self.value
 
     def of(self, *inputs: Any) -> Tensor:
-        self.update(*inputs)
-        return self.compute()
+        """The value alone. torchmetrics' wrappers take longer than a small game's measuring."""
+        return torch.as_tensor(self.measure(*inputs), dtype=torch.float64).detach()

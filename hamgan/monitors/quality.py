@@ -20,6 +20,7 @@ from hamgan.games.generating import (
     in_mixed_batches,
     latent_rows,
 )
+from hamgan.metrics.learned_features import shrunk
 from hamgan.metrics.pictures import Picture, pair_grid, picture_of
 from hamgan.monitors.base import Monitor
 from hamgan.monitors.collapse import CollapseWatch
@@ -46,7 +47,8 @@ class QualityMonitor(Monitor):
         count: Generated samples, and the most real ones, to compare.
         extra: Slower metrics to log as well.
         features: Compare this module's outputs instead of raw values. It is given samples as
-            training sees them, and must keep the batch axis.
+            training sees them, and must keep the batch axis. A `hamgan.metrics.LearnedFeatures` is
+            first trained on the data.
     """
 
     data: GANDataModule
@@ -106,6 +108,8 @@ class QualityMonitor(Monitor):
                 self.features.to(self.field.layout.device).eval()
             if isinstance(self.features, quality.InceptionFeatures):
                 self.features.adapt(data.spec, self._real)
+            if isinstance(self.features, quality.LearnedFeatures) and not self.features.is_fitted:
+                self.features.fit(*self._to_learn_from()).to(self.field.layout.device)
             self._real_features = self._featured(self._own(self._real))
         self._collapse = CollapseWatch(self._real)
         if "precision_recall" in self.extra and data.size < _FEW:
@@ -123,6 +127,17 @@ class QualityMonitor(Monitor):
         if is_watched and self.data.processes.rank == 0:
             self._collapse.look(fake, step)
         return {f"quality/{name}": float(value) for name, value in values.items()}
+
+    def _to_learn_from(self) -> list[Tensor]:
+        """Images and any labels. They are the same whatever the seed, so runs share a network."""
+        data, most = self.data, quality.LearnedFeatures.most_images
+        chosen = np.sort(stream(0, "features").choice(data.size, min(most, data.size), False))
+        parts = []
+        with seeded(0):
+            for chunk in np.array_split(chosen, math.ceil(len(chosen) / data.chunk_size)):
+                images, _, *labels = data.take(chunk)
+                parts.append([shrunk(images), *(labels if data.spec.classes else ())])
+        return [torch.cat(column) for column in zip(*parts, strict=True)]
 
     def _say_unused(self, cause: str) -> None:
         if self._was_asked_for and self.data.processes.rank == 0:

@@ -9,17 +9,13 @@ import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from hamgan.support.errors import InputError
-from hamgan.support.files import WriteError, replacing
+from hamgan.support.files import WriteError, check_is_checkpoint_file, replacing
 from hamgan.support.formats import own_part
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     """Only ever with `weights_only`, which runs no code from the file."""
-    if not Path(path).is_file():
-        raise InputError(
-            f"There is no checkpoint file {path}. Give a local path, such as "
-            "RUN/checkpoints/last.ckpt."
-        )
+    check_is_checkpoint_file(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

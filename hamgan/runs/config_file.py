@@ -1,7 +1,6 @@
 """Finds a YAML config and reads it, as people really save and type one."""
 
 import codecs
-import difflib
 import re
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import yaml
 
 from hamgan.support import limits
-from hamgan.support.errors import InputError
+from hamgan.support.errors import InputError, nearest
 from hamgan.support.formats import CONFIG_FORMAT, check_format
 from hamgan.support.shipped import PARTS, shipped_configs
 
@@ -23,11 +22,9 @@ def find_config(name: str, beside: Path = Path()) -> Path:
         return path
     if name in shipped:
         return shipped[name]
-    near = difflib.get_close_matches(name, shipped, n=1)
-    hint = f"Did you mean {near[0]}? " if near else ""
     raise InputError(
         f"There is no config file {name}, and no shipped config of that name. "
-        f"{hint}`hamgan list` names the shipped ones."
+        f"{nearest(name, shipped)}`hamgan list` names the shipped ones."
     )
 
 

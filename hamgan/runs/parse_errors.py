@@ -5,7 +5,7 @@ import re
 
 import hamgan
 
-_HELP = "`hamgan fit --help` lists the options, and --method.help NAME those of a class."
+_HELP = "`hamgan fit --help-all` lists the options, and --method.help NAME those of a class."
 _TYPES = {
     "<class 'float'>": "a number",
     "<class 'int'>": "a whole number",

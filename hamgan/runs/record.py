@@ -17,6 +17,7 @@ from hamgan.support.errors import InputError
 from hamgan.support.files import write_text
 from hamgan.support.formats import CONFIG_FORMAT, SUMMARY_FORMAT, stamped_part
 from hamgan.support.private import BUILT_BY_PARSER
+from hamgan.support.shipped import REVISION
 
 _HEADLINE = ("hamiltonian/relative", "distance/optimum_relative", "distance/generator")
 
@@ -29,15 +30,22 @@ class Record(L.Callback):
         name: Of the folder below `default_root_dir` that holds this config's runs.
         folder: The folder to go on in, for a resumed run.
         step: The step that the run starts from.
+        revision: Of the shipped configs, when the run began.
     """
 
     describes_weights = True  # see InTrainer
 
     def __init__(
-        self, config: dict[str, Any], name: str, folder: Path | None = None, step: int = 0
+        self,
+        config: dict[str, Any],
+        name: str,
+        folder: Path | None = None,
+        step: int = 0,
+        revision: int = REVISION,
     ) -> None:
         self.config = config
         self.name = name
+        self.revision = revision
         self.logger = RunLogger()
         self.folder: Path | None = None
         self._resumed_in, self._first_step = folder, step
@@ -84,7 +92,7 @@ class Record(L.Callback):
         self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         stamped_part(checkpoint).update(
-            config=self.config, config_format=CONFIG_FORMAT, name=self.name
+            config=self.config, config_format=CONFIG_FORMAT, name=self.name, revision=self.revision
         )
         model = self.config["model"]
         arguments = model.get("init_args", {}) | model.get("dict_kwargs", {})

@@ -1,8 +1,9 @@
 """The errors that hamgan raises on purpose, and the argument checks behind the commonest."""
 
+import difflib
 import math
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 
 class InputError(ValueError):
@@ -10,7 +11,12 @@ class InputError(ValueError):
 
 
 class DivergedError(RuntimeError):
-    """A loss or a parameter stopped being finite."""
+    """A loss or a parameter stopped being finite.
+
+    Args:
+        message: The cause and the mend.
+        step: At which it happened, counted from 1.
+    """
 
     def __init__(self, message: str, step: int = 0) -> None:
         super().__init__(message)
@@ -29,6 +35,12 @@ def warn(message: str, as_error: bool = False) -> None:
     if as_error:
         raise InputError(message)
     warnings.warn(message, HamganWarning, stacklevel=2)
+
+
+def nearest(typed: object, known: Iterable[str]) -> str:
+    """A hint to begin a mend with, or nothing."""
+    near = difflib.get_close_matches(str(typed), list(known), n=1)
+    return f"Did you mean {near[0]}? " if near else ""
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -7,6 +7,9 @@ _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 #: Pieces that several configs include.
 PARTS = CONFIGS / "parts"
+#: Raise it when a shipped config changes so that its runs could not be resumed under it, and keep
+#: the old file as parts/revision_N/NAME.yaml. Checkpoints record it.
+REVISION = 2
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -14,5 +17,11 @@ def shipped_configs() -> dict[str, Path]:
     return {
         path.relative_to(CONFIGS).with_suffix("").as_posix(): path
         for path in paths
-        if path.parent != PARTS
+        if not path.is_relative_to(PARTS)
     }
+
+
+def earlier_config(path: Path, revision: int) -> Path:
+    """A shipped config as it was at that revision. Any other file is itself."""
+    kept = (PARTS / f"revision_{each}" / path.name for each in range(revision, REVISION))
+    return next((file for file in kept if path.parent == CONFIGS and file.exists()), path)

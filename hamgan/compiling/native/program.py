@@ -101,7 +101,7 @@ class Program:
         return total
 
     def text(self) -> str:
-        """Declarations, then statements. Large arrays take turns in memory, to stay in the cache."""
+        """Declarations, then statements. Large arrays share memory, to stay in the cache."""
         used = [dict.fromkeys(re.findall(r"\ba\d+\b", each)) for each in self.statements]
         last = {name: k for k, names in enumerate(used) for name in names}
         free: dict[tuple[str, int], list[str]] = defaultdict(list)
