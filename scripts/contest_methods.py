@@ -77,9 +77,7 @@ def train(
         *networks(data, setting.width, seed), ema_decay=EMA_DECAY, augment=data.augment
     )
     options = {"one_sided": True, "every": EVERY, "optimizer": adam} | options
-    method = hamgan.Consensus(
-        setting.lr, setting.second, scheduler=schedule(steps), **options
-    )
+    method = hamgan.Consensus(setting.lr, setting.second, scheduler=schedule(steps), **options)
     report = L.pytorch.callbacks.LambdaCallback(
         on_train_batch_end=lambda trainer, *_: after_step(trainer.global_step, gan.average)
     )

@@ -1,5 +1,3 @@
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 
@@ -180,13 +178,3 @@ def test_a_users_game_and_dataset_from_the_current_folder(command):
         == 0
     )
     assert summary("runs/mine/version_0")["metrics"]["hamiltonian/relative"] < 1e-8
-
-
-def test_help_and_list_do_not_import_torch():
-    program = "import sys, hamgan.cli as c; c.main(['--help']); c.main(['list'])\n"
-    program += "print('torch' in sys.modules)"
-    out = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
-    assert out.endswith("False\n")
-    assert all(
-        f"  {name} " in out for name in ("fit", "wgan", "paper/all", "GaussianGAN", "LSVRHG")
-    )

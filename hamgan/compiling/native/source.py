@@ -149,6 +149,8 @@ def _check_types(node: Node, dtype: torch.dtype) -> None:
 
 def _is_read_often(node: Node) -> bool:
     """By several operations, or by one that repeats it."""
+    if not node.users:
+        return False
     first, *others = node.users
     result = first.meta.get("val")
     return bool(others) or (

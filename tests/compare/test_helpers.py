@@ -1,0 +1,32 @@
+import os
+import time
+from contextlib import closing
+
+from hamgan.compare.helpers import Helpers
+
+
+def task(number, parent, folder):
+    """The first waits until a helper has taken one. The helper dies on its second."""
+    if os.getpid() != parent:
+        if any(folder.iterdir()):
+            (folder / "died").touch()
+            os._exit(1)
+        (folder / "began").touch()
+    deadline = time.monotonic() + 120
+    while number == 0 and not (folder / "died").exists() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return number**2, os.getpid()
+
+
+def test_a_helper_shares_the_work_and_what_it_loses_is_done_here(tmp_path):
+    with closing(Helpers(1)) as helpers:
+        helpers.start()
+        done = dict(helpers.share(task, [(k, os.getpid(), tmp_path) for k in range(5)]))
+    assert [done[k][0] for k in range(5)] == [0, 1, 4, 9, 16]
+    assert [done[k][1] == os.getpid() for k in range(5)] == [True, False, True, True, True]
+
+
+def test_a_little_work_starts_no_helper():
+    with closing(Helpers(3)) as helpers:
+        assert {pid for _, pid in helpers.share(os.getpid, [()] * 20)} == {os.getpid()}
+        assert not helpers._processes
