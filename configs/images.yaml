@@ -1,4 +1,4 @@
-# A DCGAN for your own images: give --data.source FOLDER.
+# A DCGAN for your own images.
 model:
   class_path: GAN
   init_args:

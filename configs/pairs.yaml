@@ -1,4 +1,4 @@
-# From image to image: give --data.source FOLDER, with input/ and target/ in it.
+# From image to image, on your own folder with input/ and target/ in it.
 model:
   class_path: GAN
   init_args:

@@ -1,4 +1,4 @@
-# The paper's sufficiently bilinear game, neither convex nor concave, solved by L-SVRHG.
+# The paper's sufficiently bilinear game, solved by L-SVRHG.
 model:
   class_path: SufficientlyBilinear
   init_args: {delta: 7}

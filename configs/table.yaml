@@ -1,4 +1,4 @@
-# Believable rows for your own table, of any types: give --data.source FILE.
+# Believable rows for your own table, of any types.
 model:
   class_path: TableGAN
   init_args:

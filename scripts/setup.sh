@@ -1,8 +1,11 @@
-# Sourced by run.sh and test.sh: makes .venv, and installs the tested versions into it once.
+# Sourced by the other scripts: makes .venv, and installs the tested versions into it once.
 # `install EXTRAS` does nothing where the same files have been installed here before.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=$root/.venv
+# Compiling every module to bytecode is most of an install's time, so each is compiled when it is
+# first imported. That must be allowed to be kept.
+unset PYTHONDONTWRITEBYTECODE
 
 install() {
     local stamp=$venv/.installed-${1:-base} wanted python=${PYTHON:-python3}
@@ -16,7 +19,7 @@ install() {
         "$python" -m venv "$venv"
     fi
     echo "Installing hamgan into $venv; this happens once." >&2
-    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
+    "$venv/bin/python" -m pip install --quiet --no-compile --disable-pip-version-check \
         --constraint "$root/scripts/constraints.txt" --editable "$root${1:+[$1]}" >&2
     echo "$wanted" | tee "$stamp" >"$venv/.installed-base"
 }

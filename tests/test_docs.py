@@ -11,7 +11,8 @@ from hamgan.compare.config import read_comparison
 from hamgan.runs.config_file import find_config
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FOLDERS = ROOT, ROOT / "docs", ROOT / "docs" / "tutorials"  # the recipes have their own test
+PAGES = [page for folder in FOLDERS for page in sorted(folder.glob("*.md"))]
 
 
 def commands(script):
@@ -21,7 +22,7 @@ def commands(script):
             yield words
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_the_examples_run_and_the_links_lead_somewhere(page, command):
     sys.path.insert(0, str(Path.cwd()))
     text, namespace, steps = page.read_text(encoding="utf-8"), {"__name__": "example"}, 2
@@ -33,8 +34,11 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, command):
         elif language == "bash":
             for words in commands(block):
                 if words[0] == "compare" and "--config" in words:
-                    assert read_comparison(find_config(words[words.index("--config") + 1]), {})
-                    continue
+                    name = words[words.index("--config") + 1]
+                    assert read_comparison(find_config(name), {})
+                    if not name.endswith(".yaml"):  # shipped, and too large to run here
+                        continue
+                    words += ["--steps", 2, "--seeds", 1, "--workers", 1]
                 steps += 1
                 short = ["--trainer.max_steps", steps] if words[0] == "fit" else []
                 result = command("", *words, *short)

@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from pathlib import Path
 
 import pytest
 
@@ -48,3 +49,8 @@ def test_a_methods_example_runs(value, tmp_path, monkeypatch, capsys):
         capsys.readouterr()
         exec(compile(example.source, value.__name__, "single"), namespace)
         assert not example.want or capsys.readouterr().out == example.want
+
+
+def test_the_api_page_has_every_public_name():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"(?m)^::: (.*)", page)) == sorted(PUBLIC)

@@ -91,7 +91,7 @@ def _is_onnx(out: Path) -> bool:
     if out.suffix.lower() == ".pt2":
         return False
     if absent := [name for name in ("onnx", "onnxscript", "onnxruntime") if not find_spec(name)]:
-        raise InputError(f"ONNX needs {', '.join(absent)}. Run: pip install 'hamgan[onnx]'")
+        raise InputError(f"ONNX needs {', '.join(absent)}. Run: pip install {' '.join(absent)}")
     return True
 
 

@@ -95,5 +95,6 @@ def quieten_lightning() -> None:
     for name in "lightning.pytorch", "lightning.fabric":
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", ".*LeafSpec.*", FutureWarning)
+    warnings.filterwarnings("ignore", r"(?s).*(JsonargparseDeprecationWarning|From v5\.0\.0)")
     warnings.filterwarnings("ignore", "GPU available but not used")
     warnings.filterwarnings("ignore", "Using ModelCheckpoint with manual optimization")
