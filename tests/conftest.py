@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from types import SimpleNamespace
@@ -6,9 +7,12 @@ import pytest
 import torch
 
 from hamgan.cli import main
+from hamgan.support import private
 
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
+
+gc.set_threshold(50_000)  # collections take a sixth of the time at Python's own 700
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -29,3 +33,9 @@ def command(tmp_path, monkeypatch, capsys):
         return SimpleNamespace(code=code, out=out, err=err)
 
     return run
+
+
+@pytest.fixture
+def traced_only(monkeypatch):
+    """Runs a trace as it is. Inductor takes seconds for each, so only some tests include it."""
+    monkeypatch.setattr(private, "compile_flat_graph", lambda graph, *_: graph)

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import lightning as L
+import pytest
 import torch
 from torch.utils.data import TensorDataset
 
@@ -40,6 +41,15 @@ METHODS = {
     "SHGD momentum, clipped": ("SHGD", {"momentum": 0.5, "clip_norm": 0.3}),
     "SVRE, two step sizes": ("SVRE", {"p": 0.3, "lr": [0.02, 0.005]}),
 }
+OF_EACH_KIND = (
+    *("SHGD", "Consensus biased", "LSVRHG restart", "SVRE, two step sizes"),
+    *("OptimisticGDA", "Lookahead", "SGDA averaged"),
+)
+#: For a test that takes seconds for each method.
+METHOD_CASES = [
+    pytest.param(label, marks=() if label in OF_EACH_KIND else pytest.mark.slow)
+    for label in METHODS
+]
 
 
 def method(name, **options):

@@ -10,7 +10,15 @@ from torch import nn
 import hamgan
 from tests import pretend_device
 from tests.gans import fit, small_data, small_gan
-from tests.helpers import METHODS, Rotation, assert_equal, method, point, rotation_data, trainer
+from tests.helpers import (
+    METHOD_CASES,
+    Rotation,
+    assert_equal,
+    method,
+    point,
+    rotation_data,
+    trainer,
+)
 from tests.pretend_device import DEVICE, WAITS, options
 
 
@@ -30,7 +38,7 @@ def waits_of_each_step():
     )
 
 
-@pytest.mark.parametrize("label", METHODS)
+@pytest.mark.parametrize("label", METHOD_CASES)
 def test_every_method_takes_the_steps_of_the_cpu_and_waits_once_in_each(label):
     found, counter = waits_of_each_step()
     fit(game := Rotation(), rotation_data(), method(label), 6, counter, **options())

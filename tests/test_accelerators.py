@@ -17,10 +17,11 @@ from tests.helpers import Rotation, rotation_data
 cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
 
 
-def test_on_a_pretend_device():
+@pytest.mark.parametrize("cases", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
+def test_on_a_pretend_device(cases):
     path = Path(__file__).with_name("on_pretend_device.py")
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", path], capture_output=True, text=True
+        [sys.executable, "-m", "pytest", "-q", "-m", cases, path], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from hamgan.compare.comparison import Comparison
 from hamgan.compare.config import read_comparison
 from hamgan.runs.config_file import find_config
 
@@ -23,6 +24,7 @@ def commands(script):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+@pytest.mark.filterwarnings("ignore:The generator has collapsed")  # in runs that are cut short
 def test_the_examples_run_and_the_links_lead_somewhere(page, command):
     sys.path.insert(0, str(Path.cwd()))
     text, namespace, steps = page.read_text(encoding="utf-8"), {"__name__": "example"}, 2
@@ -35,10 +37,11 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, command):
             for words in commands(block):
                 if words[0] == "compare" and "--config" in words:
                     name = words[words.index("--config") + 1]
-                    assert read_comparison(find_config(name), {})
-                    if not name.endswith(".yaml"):  # shipped, and too large to run here
+                    experiments = read_comparison(find_config(name), {})
+                    if page.name != "README.md":  # making one tries each setting; running is slow
+                        assert Comparison(experiments) if name.endswith(".yaml") else experiments
                         continue
-                    words += ["--steps", 2, "--seeds", 1, "--workers", 1]
+                    words += ["--steps", 2, "--seeds", 1]
                 steps += 1
                 short = ["--trainer.max_steps", steps] if words[0] == "fit" else []
                 result = command("", *words, *short)

@@ -4,18 +4,16 @@ import logging
 import os
 import signal
 import sys
-import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
 
 from hamgan import __version__
 from hamgan.support.errors import (
     OUT_OF_MEMORY,
-    HamganWarning,
     InputError,
     is_out_of_memory,
     nearest,
+    show_warnings_plainly,
 )
 
 #: name: (module, function, help)
@@ -31,7 +29,6 @@ COMMANDS = {
 }
 
 FINISHED, FAILED, BAD_INPUT = 0, 1, 2
-_usual_format = warnings.formatwarning
 
 
 class Terminated(BaseException):
@@ -85,10 +82,4 @@ def _show_notices() -> None:
     log.setLevel(logging.INFO)
     log.propagate = False
     log.handlers = [logging.StreamHandler()]
-    warnings.formatwarning = _format_warning
-
-
-def _format_warning(message: Any, category: type[Warning], *where: Any, **more: Any) -> str:
-    if issubclass(category, HamganWarning):
-        return f"hamgan: warning: {message}\n"
-    return _usual_format(message, category, *where, **more)
+    show_warnings_plainly()

@@ -3,6 +3,7 @@
 import argparse
 from typing import NoReturn
 
+from hamgan.cli.loading import loaded
 from hamgan.runs.config_file import find_config, read_config
 from hamgan.support.errors import InputError
 
@@ -11,9 +12,7 @@ def main(words: list[str]) -> int:
     options = _parser().parse_args(words)
     if options.config is not None:
         read_config(find_config(options.config))  # a slip is reported before torch loads
-    from hamgan.cli.comparing import run
-
-    return run(options)
+    return loaded("comparing").run(options)
 
 
 class _Parser(argparse.ArgumentParser):

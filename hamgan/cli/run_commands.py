@@ -2,37 +2,25 @@
 
 from hamgan.cli import FINISHED
 from hamgan.cli.arguments import prepare
+from hamgan.cli.loading import loaded
 from hamgan.cli.run_help import SHORT_HELP
 
 
 def fit(words: list[str]) -> int:
-    if _helped("fit", words):
-        return FINISHED
-    arguments = prepare(words)
-    from hamgan.cli import training
-
-    return training.fit(arguments)
+    return _run("fit", words, "training", "fit")
 
 
 def validate(words: list[str]) -> int:
-    if _helped("validate", words):
-        return FINISHED
-    arguments = prepare(words)
-    from hamgan.cli import training
-
-    return training.validate(arguments)
+    return _run("validate", words, "training", "validate")
 
 
 def check(words: list[str]) -> int:
-    if _helped("check", words):
+    return _run("check", words, "check", "main")
+
+
+def _run(command: str, words: list[str], module: str, function: str) -> int:
+    if "-h" in words or "--help" in words:
+        print(SHORT_HELP[command], end="")
         return FINISHED
     arguments = prepare(words)
-    from hamgan.cli.check import main
-
-    return main(arguments)
-
-
-def _helped(command: str, words: list[str]) -> bool:
-    if asked := "-h" in words or "--help" in words:
-        print(SHORT_HELP[command], end="")
-    return asked
+    return getattr(loaded(module), function)(arguments)

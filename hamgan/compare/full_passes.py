@@ -33,10 +33,8 @@ class CompiledPasses:
         fixed = [tensor.contiguous() for tensor in (*field.buffers.values(), *tensors)]
 
         def run(name: str, x: Tensor) -> Sequence[Tensor]:
-            inputs = [
-                x.clone(memory_format=torch.contiguous_format),
-                *fixed,
-            ]  # a copy, as compiled code expects aligned memory
+            # A copy, as compiled code expects aligned memory.
+            inputs = [x.clone(memory_format=torch.contiguous_format), *fixed]
             if name not in self._graphs:
                 self._compile(name, field, inputs)
             return self._graphs[name](*inputs)

@@ -16,6 +16,8 @@ from typing import Any
 
 import torch
 
+from hamgan.support.errors import show_warnings_plainly
+
 _WORTH_STARTING = 20  # seconds of work left: twice what it takes to import torch and Lightning
 _LOST = object()
 
@@ -100,6 +102,7 @@ class Helpers:
 
 def start_worker() -> None:
     torch.set_num_threads(1)
+    show_warnings_plainly()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def end_with_parent() -> None:  # or it would write into the store of the next attempt

@@ -10,8 +10,8 @@ from hamgan.methods.base import Method
 class SGDA(Method):
     """Simultaneous stochastic gradient descent-ascent.
 
-    The baseline. It spirals outwards on a bilinear game, at any step size. It takes the arguments
-    of `Method`.
+    The baseline. It spirals outwards on a bilinear game, at any step size.
+    It takes the arguments of `Method`.
 
         x ← x − γ·ξ_i(x)
 

@@ -96,5 +96,6 @@ def quieten_lightning() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", ".*LeafSpec.*", FutureWarning)
     warnings.filterwarnings("ignore", r"(?s).*(JsonargparseDeprecationWarning|From v5\.0\.0)")
+    warnings.filterwarnings("ignore", "Checkpoint directory .* exists")  # in a resumed run
     warnings.filterwarnings("ignore", "GPU available but not used")
     warnings.filterwarnings("ignore", "Using ModelCheckpoint with manual optimization")

@@ -4,6 +4,9 @@ import difflib
 import math
 import warnings
 from collections.abc import Collection, Iterable
+from typing import Any
+
+_usual_warning = warnings.formatwarning
 
 
 class InputError(ValueError):
@@ -35,6 +38,17 @@ def warn(message: str, as_error: bool = False) -> None:
     if as_error:
         raise InputError(message)
     warnings.warn(message, HamganWarning, stacklevel=2)
+
+
+def show_warnings_plainly() -> None:
+    """For a process of the command's own: hamgan's warnings come without a file and a line."""
+    warnings.formatwarning = _plain_warning
+
+
+def _plain_warning(message: Any, category: type[Warning], *where: Any, **more: Any) -> str:
+    if issubclass(category, HamganWarning):
+        return f"hamgan: warning: {message}\n"
+    return _usual_warning(message, category, *where, **more)
 
 
 def nearest(typed: object, known: Iterable[str]) -> str:

@@ -65,6 +65,7 @@ def test_the_short_helps_options_exist_and_the_rest_is_one_flag_away(command, ca
 
 
 @pytest.mark.parametrize("config", ["wgan", "digits", "table --data.source iris"])
+@pytest.mark.filterwarnings("ignore:The generator has collapsed")  # after two steps
 def test_the_commands_at_the_end_of_a_run_work(config, command):
     ended = command(f"fit --config {config} --trainer.max_steps 2").out
     lines = ended.partition("Finished at step 2.\n")[2].splitlines()
@@ -74,6 +75,7 @@ def test_the_commands_at_the_end_of_a_run_work(config, command):
         assert command("", *shlex.split(said[title])[1:]).code == 0
 
 
+@pytest.mark.slow
 def test_an_ordinary_run_says_nothing_of_libraries(tmp_path):
     line = [sys.executable, "-m", "hamgan", "fit", "--config", "digits", "--trainer.max_steps", "3"]
     run = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, check=True)

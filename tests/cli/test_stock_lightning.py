@@ -31,6 +31,7 @@ class Kill(L.Callback):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="has no SIGKILL")
+@pytest.mark.slow
 def test_killed_it_resumes_from_a_stock_checkpoint_and_stops_where_it_would_have(command):
     Path("stock.yaml").write_text(STOCK)
     words = "fit --config digits --config stock.yaml"

@@ -7,11 +7,11 @@ import pytest
 import yaml
 from scipy import stats
 
+from hamgan.compare import runner
 from hamgan.compare.config import read_comparison
 from hamgan.compare.figures import mean_and_band
 from hamgan.compare.plan import Outcome
 from hamgan.compare.results import MethodResult, file_name, read_results
-from hamgan.compare.runner import Runner
 from hamgan.compare.text_table import table
 from hamgan.support.shipped import shipped_configs
 from tests.helpers import scalars
@@ -90,14 +90,14 @@ def test_started_again_it_keeps_finished_runs_and_never_those_of_another_config(
 ):
     write({"a": method("HGD", lr=1), "b": method("SGDA")})
     with monkeypatch.context() as patch:
-        real = Runner._in_ensembles
+        real = runner._in_ensemble
 
-        def interrupted(self, job, seeds):
+        def interrupted(job, *more, **options):
             if job.title.endswith("b"):
                 raise KeyboardInterrupt
-            return real(self, job, seeds)
+            return real(job, *more, **options)
 
-        patch.setattr(Runner, "_in_ensembles", interrupted)
+        patch.setattr(runner, "_in_ensemble", interrupted)
         assert command(COMPARE).code == 130
     assert "Kept 3 " in command(COMPARE).out
     before = rows()
@@ -117,6 +117,7 @@ def test_labels_stay_plain_text(command):
     assert file_name("con") != "con"
 
 
+@pytest.mark.slow
 def test_a_neural_gan_on_two_cores(command):
     adam = method("SGDA", lr=1e-3, optimizer=method("torch.optim.Adam", betas=[0.5, 0.9], eps=1e-5))
     write({"adam": adam}, base="digits", data={}, seeds=2, steps=4, points=2)

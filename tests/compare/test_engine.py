@@ -11,7 +11,7 @@ from hamgan.compare.plan import Budget, Setting
 from hamgan.compare.seed_run import Builder
 from hamgan.compare.through_trainer import run_through_trainer
 from hamgan.support.errors import NotTraceable
-from tests.helpers import METHODS, Rotation, matrices, summary
+from tests.helpers import METHOD_CASES, METHODS, OF_EACH_KIND, Rotation, matrices, summary
 
 SMALL = {"class_path": "BilinearDataModule", "init_args": {"n": 5, "dim": 4}}
 
@@ -31,15 +31,20 @@ def assert_same_rows(found, wanted):
         assert own | {"seconds": 0} == pytest.approx(other | {"seconds": 0}, rel=1e-9, abs=1e-20)
 
 
-@pytest.mark.parametrize("label", METHODS)
+@pytest.mark.parametrize("label", METHOD_CASES)
 def test_a_seed_equals_fit_with_that_seed(label, command):
     kind, own = METHODS[label]
     arguments = {"lr": 0.01} | own
-    outcome = together(builder(kind, arguments, Budget("steps", 100, 3)), [4, 7])[1]
+    made = builder(kind, arguments, Budget("steps", 50, 2))
+    outcome = together(made, [4, 7])[1]
+    if label == "SGDA averaged" or label not in OF_EACH_KIND:  # the slow cases have time for it
+        native = Ensemble(map(made.build, [4, 7]), made.setting.budget, compile=True)
+        assert native.batched._native is not None
+        assert_same_rows(native.run()[1].rows, outcome.rows)
     flags = [word for key, value in arguments.items() for word in (f"--method.{key}", value)]
     command(
         f"fit --config sufficiently_bilinear --data.n 5 --data.dim 4 --method {kind} "
-        "--seed_everything 7 --trainer.max_steps 100",
+        "--seed_everything 7 --trainer.max_steps 50",
         *flags,
     )
     wanted = summary("runs/sufficiently_bilinear/version_0")["metrics"]
@@ -76,12 +81,23 @@ def test_the_papers_bilinear_game_compiled(tmp_path):
     assert 1.5e-16 < statistics.median(distances) < 1e-11  # the reference has 8e-14
 
 
+@pytest.mark.slow
+def test_what_has_no_native_loop_is_compiled_by_inductor(tmp_path, monkeypatch):
+    monkeypatch.setattr("hamgan.compiling.native.source._MOST_NODES", 0)
+    made = builder("SGDA", {"lr": 0.1}, Budget("steps", 20, 2), "Bilinear")
+    ensemble = Ensemble(map(made.build, range(2)), made.setting.budget, compile=True)
+    assert ensemble.batched.is_compiled and ensemble.batched._native is None
+    assert_same_rows(ensemble.run()[1].rows, run_through_trainer(made, 1, tmp_path).rows)
+
+
 @pytest.mark.parametrize(("kind", "low", "high"), [("LSVRHG", 0, 1e-20), ("SGDA", 0.2, 5)])
 def test_the_papers_wgan(kind, low, high):
     made = builder(
         kind, {"lr": 0.02}, Budget("steps", 2000, 1), "GaussianGAN", "GaussianDataModule"
     )
-    values = [outcome.rows[-1]["hamiltonian/relative"] for outcome in together(made, range(5))]
+    values = [
+        outcome.rows[-1]["hamiltonian/relative"] for outcome in together(made, range(5), True)
+    ]
     assert low <= statistics.median(values) < high
 
 

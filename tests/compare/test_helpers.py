@@ -2,6 +2,8 @@ import os
 import time
 from contextlib import closing
 
+import pytest
+
 from hamgan.compare.helpers import Helpers
 
 
@@ -18,6 +20,7 @@ def task(number, parent, folder):
     return number**2, os.getpid()
 
 
+@pytest.mark.slow
 def test_a_helper_shares_the_work_and_what_it_loses_is_done_here(tmp_path):
     with closing(Helpers(1)) as helpers:
         helpers.start()

@@ -217,6 +217,7 @@ def test_in_fabric_and_in_a_training_step():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback device")
+@pytest.mark.slow
 def test_it_loads_no_lightning_and_under_ddp_equals_one_process(tmp_path):
     program = "import hamgan, sys; hamgan.backward; sys.exit('lightning' in sys.modules)"
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -85,7 +85,7 @@ def test_the_gradient_is_that_of_the_projected_field(kind, one_sided):
     torch.testing.assert_close(biased(field, x, draw, one_sided)[1], slopes, rtol=1e-6, atol=1e-7)
 
 
-def test_a_constraint_that_never_binds_changes_nothing_also_when_compiled():
+def test_a_constraint_that_never_binds_changes_nothing_also_when_compiled(traced_only):
     class Roomy(Rotation):
         def project(self, parameters):
             return {"u": parameters["u"].clamp(-9, 9)}

@@ -288,7 +288,7 @@ DISCRIMINATORS = {
 }
 
 
-@pytest.mark.parametrize(("g", "d"), product(GENERATORS, DISCRIMINATORS))
+@pytest.mark.parametrize(("g", "d"), list(product(GENERATORS, DISCRIMINATORS)))
 def test_pix2pix_needs_no_glue(g, d):
     G, D = nn.Conv2d(2, 1, 3, padding=1), patches(3)
     gan = hamgan.GAN(GENERATORS[g](G), DISCRIMINATORS[d](D), reconstruction=10)

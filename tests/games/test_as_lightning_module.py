@@ -123,6 +123,7 @@ def test_self_log_in_losses_logs_once_a_step(method):
     assert fitted.callback_metrics["u"].item() == pytest.approx(path.points[-2][0])
 
 
+@pytest.mark.filterwarnings("ignore:You passed in a `val_dataloader`")  # to a plain module
 def test_a_training_step_of_ones_own_is_pointed_to_backward():
     class Plain(L.LightningModule):
         def training_step(self, batch, index):
@@ -211,6 +212,7 @@ def spawned(devices):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback device")
+@pytest.mark.slow
 def test_the_parent_of_spawned_processes_gets_the_trained_networks():
     subprocess.run([sys.executable, __file__], env=ENVIRONMENT, check=True, timeout=300)
 

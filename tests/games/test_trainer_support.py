@@ -354,6 +354,10 @@ def test_the_rows_are_all_of_lightnings_and_those_of_the_docs():
 
 
 @pytest.mark.parametrize("name", ARGUMENTS | CALLBACKS)
+# What Lightning says of these uses with any module, and a divergence that a case brings about.
+@pytest.mark.filterwarnings("ignore:predict returned None", "ignore:Couldn't infer the batch")
+@pytest.mark.filterwarnings("ignore:.*fit.ckpt_path=", "ignore:When using the `Throughput")
+@pytest.mark.filterwarnings("ignore:Error detected in", "ignore:H keeps rising")
 def test_it_works(name):
     assert (ARGUMENTS | CALLBACKS)[name]()
 

@@ -137,6 +137,7 @@ torch.multiprocessing.start_processes(work, nprocs=2, start_method="fork")
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="forks, to import torch only once")
+@pytest.mark.slow
 def test_two_processes_share_each_batch(tmp_path):
     from lightning.fabric.plugins.environments.lightning import find_free_network_port
 

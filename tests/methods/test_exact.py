@@ -92,7 +92,9 @@ def test_through_the_trainer(name, label):
 
 
 @pytest.mark.parametrize("label", METHODS)
-def test_compiled(label):
+def test_compiled(label, request):
+    if label not in ("SHGD", "LSVRHG"):
+        request.getfixturevalue("traced_only")
     name = {"SGDA": "nsgan", "HGD": "sufficiently_bilinear", "SHGD": "wgan"}.get(label, "bilinear")
     (game, data), compiled, eager = build(name), method(label, compile=True), method(label)
     fit(game, data, compiled, 4)

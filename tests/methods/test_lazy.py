@@ -37,7 +37,7 @@ def test_lazy_consensus_equals_its_closed_form(every, one_sided, estimator):
     torch.testing.assert_close(point(game), closed_form(8, every, one_sided, estimator))
 
 
-def test_compiled_and_resumed_between_two_terms(tmp_path):
+def test_compiled_and_resumed_between_two_terms(tmp_path, traced_only):
     def run(steps, **options):
         method = hamgan.Consensus(0.05, 0.5, one_sided=True, every=3, compile=True)
         fitted = fit(Rotation(), rotation_data(), method, steps, **options)

@@ -98,7 +98,7 @@ def test_known_steps(name):
 
 
 @pytest.mark.parametrize("name", ["fresh", "optimistic", "sga", "lookahead"])
-def test_compiled(name):
+def test_compiled(name, traced_only):
     make, wanted = KNOWN[name]
     torch.testing.assert_close(after(chosen := make(compile=True), 3), wanted(), rtol=0, atol=1e-12)
     assert not chosen.solver.directions.eager

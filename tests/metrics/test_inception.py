@@ -83,6 +83,7 @@ def first_real_features(extractor, images):
 
 
 @pytest.mark.parametrize(("black", "white"), [(-1, 1), (0, 1), (0, 255), (-3, 40)])
+@pytest.mark.filterwarnings("ignore:The samples hold values")  # as they are meant to
 def test_the_monitor_takes_the_range_of_floats_or_refuses_them(weights, black, white):
     images = torch.linspace(black, white, 4).view(4, 1, 1, 1).expand(4, 3, 2, 2)
     extractor = InceptionFeatures(weights)

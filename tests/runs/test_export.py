@@ -79,6 +79,7 @@ def test_the_loaded_module_gives_the_samples(cases):
         module(*tried[0], torch.zeros(7))
 
 
+@pytest.mark.slow
 def test_pt2_runs_where_hamgan_cannot_be_imported(cases, tmp_path):
     for name, (path, gan, _) in cases.items():
         export_generator(path, tmp_path / f"{name}.pt2", gan)

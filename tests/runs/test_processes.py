@@ -77,6 +77,7 @@ def test_two_processes_take_the_steps_of_one(tmp_path):
     torch.testing.assert_close(point(resumed), alone["LSVRHG"][0], rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_signal_to_one_process_stops_both(tmp_path):
     words = (
         "-m hamgan fit --config wgan --trainer.strategy ddp --trainer.devices 2 "

@@ -118,6 +118,7 @@ def test_a_modules_trainer_and_hook_name():
     assert private.HOOK_NAME_ATTRIBUTE in vars(L.LightningModule())
 
 
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`")  # no loader is needed
 def test_what_a_trainer_and_a_checkpoint_callback_were_given():
     fitted = trainer(1, hamgan.SGDA())
     fitted.fit(Rotation(), loader := rotation_data().train_dataloader())
