@@ -20,9 +20,8 @@ plugins:
             show_source: false
             merge_init_into_class: true
             separate_signature: true
-            members_order: source
-            # Lightning's and torchmetrics' own hooks are in their manuals.
-            filters: ["!^_", "!^on_", "!^configure_", "!_dataloader$", "!^(setup|teardown)$"]
+            members: false  # docs/api.md names those that are public
+            show_bases: false
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 
 markdown_extensions:

@@ -8,7 +8,6 @@ from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from hamgan.compare import store
 from hamgan.compare.ensemble import Ensemble
@@ -107,8 +106,8 @@ class Runner:
             self.progress(job.title, len(group) * (share - shown.get(id(group), 0)))
             shown[id(group)] = share
 
-        def watched(job: Job, group: list[int], *rest: Any) -> str | None:
-            return _in_ensemble(job, group, *rest, progress=partial(show, job, group))
+        def watched(job: Job, group: list[int], out: Path, compile: bool | None) -> str | None:
+            return _in_ensemble(job, group, out, compile, partial(show, job, group))
 
         for k, reason in self.helpers.share(_in_ensemble, tasks, watched):
             job, group, *_ = tasks[k]

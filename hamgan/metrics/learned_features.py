@@ -106,9 +106,8 @@ def shrunk(images: Tensor) -> Tensor:
     images, longest = images.detach().float(), max(images.shape[2:])
     if longest <= _LONGEST_SIDE:
         return images
-    return F.adaptive_avg_pool2d(
-        images, [max(1, side * _LONGEST_SIDE // longest) for side in images.shape[2:]]
-    )
+    height, width = (max(1, side * _LONGEST_SIDE // longest) for side in images.shape[2:])
+    return F.adaptive_avg_pool2d(images, (height, width))
 
 
 def _network(channels: int) -> nn.Module:

@@ -4,7 +4,7 @@ import inspect
 import math
 import operator
 from collections.abc import Collection
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -37,7 +37,11 @@ def inputs_of(graph: GraphModule) -> list[Tensor]:
 
 
 def outputs_of(graph: GraphModule) -> list[Tensor]:
-    return [node.meta["val"] for node in graph.graph.output_node().args[0]]  # type: ignore[union-attr]
+    return [node.meta["val"] for node in _results(graph)]
+
+
+def _results(graph: GraphModule) -> list[Node]:
+    return cast(list[Node], graph.graph.output_node().args[0])
 
 
 def source(graph: GraphModule, drawn: Collection[int]) -> str:
@@ -102,10 +106,10 @@ def _body(graph: GraphModule, dtype: torch.dtype) -> str:
             values[node] = _constant(program, operator.attrgetter(node.target)(graph), dtype)
         elif node.op == "call_function":
             _check_types(node, dtype)
-            value = _translated(program, node, *map_arg((node.args, node.kwargs), values.get))  # type: ignore[misc]
+            value = _translated(program, node, *map_arg((node.args, node.kwargs), values.get))
             is_kept = isinstance(value, Array) and _is_read_often(node)
             values[node] = program.reusable(value) if is_kept else value
-    for k, node in enumerate(graph.graph.output_node().args[0]):  # type: ignore[arg-type]
+    for k, node in enumerate(_results(graph)):
         program.assign(in_memory(f"out{k}", values[node].shape), values[node])
     return program.text()
 
