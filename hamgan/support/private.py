@@ -196,14 +196,19 @@ def recomputing(wrap: Callable[[Any], Any]) -> Iterator[None]:
 
     The public way, `context_fn`, is an argument of the user's own call.
     """
-    original = activations._checkpoint_without_reentrant_generator
-    activations._checkpoint_without_reentrant_generator = lambda function, *args, **kwargs: (
-        original(wrap(function), *args, **kwargs)
-    )
+    name = "_checkpoint_without_reentrant_generator"
+    if hasattr(activations, f"{name}_impl"):  # what `checkpoint` calls in torch 2.16
+        name += "_impl"
+    original = getattr(activations, name)
+
+    def replacement(function: Any, *args: Any, **kwargs: Any) -> Any:
+        return original(wrap(function), *args, **kwargs)
+
+    setattr(activations, name, replacement)
     try:
         yield
     finally:
-        activations._checkpoint_without_reentrant_generator = original
+        setattr(activations, name, original)
 
 
 def summary_writer(events: Any, folder: str) -> Any:

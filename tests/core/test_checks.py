@@ -206,7 +206,10 @@ SAME = {
 
 @pytest.mark.parametrize("habit", SAME)
 @pytest.mark.parametrize("kind", [hamgan.LSVRHG, hamgan.AlternatingGDA])
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # dynamo raises it, and hides it itself
 def test_it_changes_nothing(habit, kind):
+    if habit == "TorchScript" and not hasattr(torch.jit, "script"):
+        pytest.skip("this torch has no TorchScript")
     with in_silence():
         torch.testing.assert_close(trained(SAME[habit](), kind(0.1)), trained(Game(), kind(0.1)))
 
