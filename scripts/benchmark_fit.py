@@ -23,6 +23,7 @@ from hamgan.monitors.base import Monitor
 
 COMPILED = ["--method.compile", "true"]
 UNCONDITIONAL = ["--data.conditional", "false", "--quality.every", "0", "--checkpoint.best", "null"]
+UNCONDITIONAL += ["--method", "Consensus"]
 #: name: (config, arguments, steps)
 CASES = {
     "digits": ("digits", [], 1000),

@@ -32,7 +32,7 @@ def seconds_a_step(config: str, batch: int, steps: int, processes: int) -> float
     words = (
         f"-m hamgan fit --config {config} --data.batch_size {batch // processes} "
         f"--trainer.max_steps {steps} --trainer.devices {processes} --trainer.accelerator cpu "
-        "--trainer.callbacks+ benchmark_processes.Timing"
+        "--method Consensus --quality.features null --trainer.callbacks+ benchmark_processes.Timing"
     )
     path = os.pathsep.join([str(Path(__file__).absolute().parent), *sys.path])
     with tempfile.TemporaryDirectory() as folder:

@@ -1,6 +1,7 @@
 # Consensus against alternating Adam with a conditional DCGAN on MNIST, in equal time.
 # The settings are those that tuning/mnist chooses.
 base: mnist
+quality: {features: null}  # between pixels
 seconds: 500
 seeds: 3
 metric: quality/frechet

@@ -1,5 +1,6 @@
 # Chooses the settings of gans/mnist: six for each method, in runs of an eighth of its time.
 base: mnist
+quality: {features: null}  # between pixels
 seconds: 60
 seeds: [101]
 tuning_seeds: [100]

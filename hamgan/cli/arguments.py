@@ -5,6 +5,7 @@ Only a checkpoint makes it import torch, so a slip in the typing is reported at 
 
 import itertools
 import json
+import logging
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,9 +13,12 @@ from typing import Any
 
 from hamgan.cli.run_help import SHORT_HELP
 from hamgan.runs.config_file import find_config, number, read_config
+from hamgan.runs.revised import asks_for_another_method, with_first_method
 from hamgan.support.errors import InputError, nearest
 from hamgan.support.files import check_is_checkpoint_file
 from hamgan.support.shipped import REVISION, earlier_config, shipped_configs
+
+log = logging.getLogger("hamgan")
 
 #: Options that take a list of names, which people also type as `a,b` or `a b`.
 _NAMES = ("--data.columns", "--quality.extra")
@@ -69,6 +73,7 @@ def prepare(words: list[str]) -> Arguments:
     if not paths and not prepared.words:
         raise InputError("There is nothing to run. Give --config NAME; `hamgan list` has some.")
     prepared.ckpt_path = paths.get("--ckpt_path")
+    _suit_to_method(prepared, places)
     for path in paths.values():
         _add_checkpoint(prepared, path, places)
         if prepared.stored is not None and prepared.checkpoint is not None:
@@ -81,6 +86,17 @@ def prepare(words: list[str]) -> Arguments:
     return prepared
 
 
+def _suit_to_method(prepared: Arguments, places: dict[Path, int]) -> None:
+    for path, place in places.items():
+        others = (json.loads(prepared.words[k]) for k in places.values() if k != place)
+        if earlier_config(path, 1) != path and asks_for_another_method(prepared.words, others):
+            prepared.words[place] = _as_text(with_first_method(path))
+            log.info(
+                f"Your options choose a method, so `{path.stem}` starts from Consensus under "
+                "RMSprop, without its R1 penalty."
+            )
+
+
 def _add_checkpoint(prepared: Arguments, path: Path, places: dict[Path, int]) -> None:
     check_is_checkpoint_file(path)
     from hamgan.runs.checkpoint_file import read_checkpoint
@@ -91,7 +107,8 @@ def _add_checkpoint(prepared: Arguments, path: Path, places: dict[Path, int]) ->
     if prepared.ckpt_path:  # a run goes on under the shipped config that it began with
         prepared.revision = part.get("revision", 1)
         for config, place in places.items():
-            prepared.words[place] = _config_text(earlier_config(config, prepared.revision))
+            if (earlier := earlier_config(config, prepared.revision)) != config:
+                prepared.words[place] = _config_text(earlier)
     # `table` was a plain GAN in the first release, and such a run keeps its own config.
     is_plain = shipped["table"] in places and part.get("name") == "table" and "table" not in part
     if is_plain:

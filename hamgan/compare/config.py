@@ -8,6 +8,7 @@ from hamgan.compare.grid import as_spec, expand, merged
 from hamgan.compare.plan import Budget, Experiment, Setting
 from hamgan.runs.builder import MONITORS
 from hamgan.runs.config_file import find_config, read_config
+from hamgan.runs.revised import with_first_method
 from hamgan.support import limits
 from hamgan.support.errors import InputError, check_count, check_positive, nearest
 
@@ -62,7 +63,9 @@ def _experiment(config: dict[str, Any], path: Path, overrides: dict[str, Any]) -
     first = max(_FIRST_TUNING_SEED, max(seeds) + 1)
     tuning = _seeds(config.get("tuning_seeds", min(3, len(seeds))), "tuning_seeds", first)
     check_count("points", points := config.get("points", 40))
-    base = read_config(find_config(str(config["base"]), path.parent)) if "base" in config else {}
+    base = {}
+    if "base" in config:
+        base = with_first_method(find_config(str(config["base"]), path.parent))
     base_steps = (base.get("trainer") or {}).get("max_steps")
     base = {key: base[key] for key in _SECTIONS if base.get(key) is not None}
     base["trainer"] = {k: v for k, v in base.get("trainer", {}).items() if k in _TRAINER_KEYS}
