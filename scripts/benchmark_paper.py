@@ -1,13 +1,14 @@
 """Times `hamgan compare --config paper/all` as a whole process, with an empty compile cache and
 with a warm one, beside the projected time of plain PyTorch loops.
 
-    python scripts/benchmark_paper.py [OUT]
+    python scripts/benchmark_paper.py [OUT] [--against COMMIT [--cache FOLDER]]
 
 The projection multiplies each run's steps by a plain loop's time for one. Those are timed before,
 between and after the two runs. Memory is the peak of the whole process tree, compilers included,
 which needs Linux. Run nothing else meanwhile.
 """
 
+import argparse
 import contextlib
 import os
 import subprocess
@@ -82,11 +83,28 @@ def run_command(words: list[str], **environment: str) -> tuple[float, int]:
     return time.perf_counter() - began, peak
 
 
+def warm_at(commit: str, cache: Path, scratch: Path) -> tuple[float, int]:
+    """The same command, with an earlier commit's code. A cache that exists is taken as filled."""
+    (source := scratch / commit).mkdir()
+    archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[1])
+    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+    with contextlib.chdir(source):  # `python -m` looks there first
+        for out in ["warm"] if cache.exists() else ["empty", "warm"]:
+            words = ["compare", "--config", "paper/all", "--out", out]
+            measured = run_command(words, TORCHINDUCTOR_CACHE_DIR=str(cache))
+    return measured
+
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("out", nargs="?")
+    parser.add_argument("--against", help="a commit to time too, with a warm cache")
+    parser.add_argument("--cache", help="keeps that commit's compile cache for the next time")
+    given = parser.parse_args()
     torch.set_num_threads(1)
     plain: dict[tuple[str, str, bool], list[float]] = {}
     with tempfile.TemporaryDirectory() as scratch:
-        out = Path(sys.argv[1] if sys.argv[1:] else scratch)
+        out = Path(given.out or scratch)
         runs = {}
         time_plain_steps(plain)
         for cache in "empty", "warm":
@@ -94,6 +112,9 @@ if __name__ == "__main__":
             # Precompiled headers go to the temp folder, so that must start empty too.
             runs[cache] = run_command(words, TORCHINDUCTOR_CACHE_DIR=f"{scratch}/c", TMPDIR=scratch)
             time_plain_steps(plain)
+        if given.against:
+            kept = Path(given.cache or f"{scratch}/earlier").absolute()
+            runs[f"warm, at {given.against}"] = warm_at(given.against, kept, Path(scratch))
         total = projected(out / "warm" / "results.csv", plain)
     print(f"Plain loops, projected: {total / 3600:.1f} hours\n")
     print("| compile cache | minutes | plain ÷ hamgan | peak memory, GB |\n" + "| --- " * 4 + "|")
