@@ -58,7 +58,7 @@ def test_the_short_helps_options_exist_and_the_rest_is_one_flag_away(command, ca
         command("fit --help-all")
     assert "--trainer.limit_val_batches" in capsys.readouterr().out
     with pytest.raises(SystemExit):
-        command("fit --config images --data.source x --print_config")
+        command("fit --config digits --print_config")
     config = yaml.safe_load(capsys.readouterr().out)
     for section, name in re.findall(r"--([a-z]+)\.(?!help)(\w+)", SHORT_HELP["fit"]):
         assert name in config[section].get("init_args", config[section])
