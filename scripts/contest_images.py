@@ -31,7 +31,7 @@ from hamgan.metrics.precision_recall import precision_recall
 from hamgan.support.files import write_text
 
 TUNING_SEED, SEEDS = 100, (0, 1, 2)
-SAMPLES, POINTS = 3000, 4
+SAMPLES, POINTS, FINALISTS = 3000, 4, 2
 FIRST_LR, LR_FACTOR = 3e-3, 2
 #: Where each method's second axis starts, and the factor between its values.
 SECOND = {OURS: (0.1, 3), ADAM: (1.0, 2), R1: (1.0, 3), R3GAN: (0.3, 3)}
@@ -71,8 +71,8 @@ def run(out: Path, name: str, setting: Setting, steps: int, seed: int) -> Run:
     return result
 
 
-def tuned(out: Path, name: str, method: str, steps: int) -> tuple[Setting, int]:
-    """Walks a grid without edges until no neighbour is better."""
+def ranked(out: Path, name: str, method: str, steps: int) -> list[Setting]:
+    """Walks a grid without edges until no neighbour is better. All that it tried, best first."""
     tried: dict[Setting, float] = {}
 
     def at(place: tuple[int, int]) -> Setting:
@@ -88,14 +88,18 @@ def tuned(out: Path, name: str, method: str, steps: int) -> tuple[Setting, int]:
         a, b = before = best
         around = [best, (a - 1, b), (a + 1, b), (a, b - 1), (a, b + 1)]
         best = min(around, key=lambda place: score(at(place)))
-    return at(best), len(tried)
+    return sorted(tried, key=tried.__getitem__)
 
 
 def entry(
     out: Path, name: str, method: str, steps: int, share: float
 ) -> tuple[Setting, int, list[Run]]:
-    setting, tried = tuned(out, name, method, round(share * steps))
-    return setting, tried, [run(out, name, setting, steps, seed) for seed in SEEDS]
+    tried = ranked(out, name, method, round(share * steps))
+    # A short trial favours a step size that a full run cannot bear.
+    setting = min(
+        tried[:FINALISTS], key=lambda each: run(out, name, each, steps, TUNING_SEED)["scores"][-1]
+    )
+    return setting, len(tried), [run(out, name, setting, steps, seed) for seed in SEEDS]
 
 
 def costs(out: Path, name: str) -> dict[str, float]:
