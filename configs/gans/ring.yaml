@@ -9,14 +9,14 @@ methods:
   Consensus:
     class_path: Consensus
     init_args:
-      lr: [1e-3, 2e-3]
+      lr: &steps [5e-4, 1e-3, 2e-3, 4e-3, 8e-3, 1.6e-2, 3.2e-2]
       weight: 0.3
       compile: true
       optimizer: {include: rmsprop.yaml}
   Alternating Adam:
     class_path: AlternatingGDA
     init_args:
-      lr: [1e-3, 2e-3]
+      lr: *steps
       compile: true
       optimizer: &adam
         class_path: torch.optim.Adam
@@ -26,4 +26,4 @@ methods:
       init_args: {r1: 0.01}
     method:
       class_path: AlternatingGDA
-      init_args: {lr: [1e-3, 2e-3], compile: true, optimizer: *adam}
+      init_args: {lr: *steps, compile: true, optimizer: *adam}
