@@ -1,16 +1,8 @@
-"""What a release is held to: its public names, and short runs of every method.
-
-To pin a release, run this with that release on the path, and keep what it writes for good:
-
-    python tests/released/cases.py tests/released/COMMIT
-"""
+"""What a release is held to: its public names, and short runs of every method."""
 
 import inspect
-import json
 import re
-import sys
 from functools import partial
-from pathlib import Path
 
 import lightning as L
 import torch
@@ -35,13 +27,19 @@ SMALL_GAME = {
     "optimistic": lambda: hamgan.OptimisticGDA(0.01),
     "sga": lambda: hamgan.SGA(0.01),
     "lookahead": lambda: hamgan.Lookahead(hamgan.SGDA(0.01), every=3),
+    "consensus_every": lambda: hamgan.Consensus(0.01, 0.5, every=3),
 }
 NEURAL = {
     "gan_consensus": lambda: hamgan.Consensus(0.01, 1.0, optimizer=torch.optim.RMSprop),
     "gan_alternating": lambda: hamgan.AlternatingGDA([0.01, 0.02], 2, optimizer=ADAM),
     "gan_extra_adam": lambda: hamgan.Extragradient(0.01, optimizer=ADAM, scheduler=STEP_LR),
     "gan_lsvrhg": lambda: hamgan.LSVRHG(0.01, 0.3, optimizer=torch.optim.AdamW),
+    "gan_one_sided": lambda: hamgan.Consensus(0.01, 1.0, one_sided=True),
+    "gan_steps": lambda: hamgan.AlternatingGDA(0.01, steps=[2, 3], optimizer=ADAM),
+    "gan_r1_every": lambda: hamgan.AlternatingGDA(0.01, optimizer=ADAM),
+    "gan_clip": lambda: hamgan.AlternatingGDA(0.01, 2, optimizer=torch.optim.RMSprop),
 }
+GAN_OPTIONS = {"gan_r1_every": {"r1_every": 3}, "gan_clip": {"clip": 0.3, "loss": "wasserstein"}}
 RUNS = SMALL_GAME | NEURAL
 
 
@@ -54,7 +52,8 @@ def game_and_data(name):
     D = nn.Sequential(nn.Linear(2, 3), nn.Dropout(0.2), nn.Tanh(), nn.Linear(3, 1))
     latents = "fixed" if name == "gan_lsvrhg" else "fresh"
     data = hamgan.GANDataModule(torch.randn(12, 2), 2, 4, latents, seed=1)
-    return hamgan.GAN(G, D, r1=0.1, gradient_penalty=0.1, ema_decay=0.5).double(), data
+    options = {"r1": 0.1, "gradient_penalty": 0.1, "ema_decay": 0.5} | GAN_OPTIONS.get(name, {})
+    return hamgan.GAN(G, D, **options).double(), data
 
 
 def run(name, steps, ckpt_path=None):
@@ -102,17 +101,3 @@ def public_names():
                         is_function = inspect.isfunction(each)
                         found[f"{path}.{member}"] = signature(each) if is_function else None
     return found
-
-
-def _write(path, entries):
-    lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
-    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-
-
-if __name__ == "__main__":
-    folder = Path(sys.argv[1])
-    folder.mkdir()
-    _write(folder / "names.json", public_names())
-    _write(folder / "steps.json", {name: outcome(run(name, STEPS)) for name in RUNS})
-    for name in RUNS:
-        run(name, SAVED_AT).save_checkpoint(folder / f"{name}.ckpt")

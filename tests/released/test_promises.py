@@ -13,9 +13,16 @@ from tests.gans import assert_same_state, fit, small_data, small_gan
 from tests.released import cases
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+#: A release lacks the cases whose options came after it.
+PINNED_RUNS = [
+    (release, name)
+    for release in RELEASES
+    for name in json.loads((release / "steps.json").read_text())
+]
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
+@each_release
 def test_every_call_that_worked_still_binds(release):
     for path, before in json.loads((release / "names.json").read_text()).items():
         value = reduce(getattr, path.split(".")[1:], hamgan)
@@ -32,7 +39,7 @@ def test_every_call_that_worked_still_binds(release):
         assert len(required) <= sum(p[2] is None for p in before), path
 
 
-@pytest.mark.parametrize("name", cases.RUNS)
+@pytest.mark.parametrize(("release", "name"), PINNED_RUNS, ids=lambda each: Path(each).name)
 def test_a_run_and_a_resumed_checkpoint_end_where_they_did(release, name):
     wanted = json.loads((release / "steps.json").read_text())[name]
     for checkpoint in None, release / f"{name}.ckpt":
@@ -43,7 +50,7 @@ def test_a_run_and_a_resumed_checkpoint_end_where_they_did(release, name):
             assert found[key] == pytest.approx(value, rel=tolerance, abs=tolerance / 10), key
 
 
-def test_a_subclass_may_have_used_a_name_that_is_now_a_hook(release):
+def test_a_subclass_may_have_used_a_name_that_is_now_a_hook():
     class Own(hamgan.GAN):
         def __init__(self, *networks):
             super().__init__(*networks)
