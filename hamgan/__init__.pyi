@@ -4,19 +4,12 @@ from .core.draw import Draw as Draw
 from .core.field import Field as Field
 from .core.second_derivatives import twice_differentiable as twice_differentiable
 from .core.theory import Constants as Constants
-from .data.bilinear import BilinearDataModule as BilinearDataModule
-from .data.gan import GANDataModule as GANDataModule
-from .data.gaussian import GaussianDataModule as GaussianDataModule
 from .data.module import FiniteSumDataModule as FiniteSumDataModule
 from .data.module import GameDataModule as GameDataModule
-from .data.spec import DataSpec as DataSpec
-from .data.tables.module import TableDataModule as TableDataModule
 from .games.base import Game as Game
-from .games.bilinear import Bilinear as Bilinear
-from .games.bilinear import SufficientlyBilinear as SufficientlyBilinear
-from .games.gan import GAN as GAN
-from .games.gaussian import GaussianGAN as GaussianGAN
-from .games.table_gan import TableGAN as TableGAN
+from .gan.data import GANDataModule as GANDataModule
+from .gan.game import GAN as GAN
+from .gan.quality import QualityMonitor as QualityMonitor
 from .methods.alternating import AlternatingGDA as AlternatingGDA
 from .methods.base import Method as Method
 from .methods.consensus import Consensus as Consensus
@@ -25,8 +18,6 @@ from .methods.extragradient import Extragradient as Extragradient
 from .methods.extragradient import OptimisticGDA as OptimisticGDA
 from .methods.lookahead import Lookahead as Lookahead
 from .methods.lsvrhg import LSVRHG as LSVRHG
-from .methods.rule import Event as Event
-from .methods.schedules import DecreasingLR as DecreasingLR
 from .methods.sga import SGA as SGA
 from .methods.sgda import SGDA as SGDA
 from .methods.shgd import HGD as HGD
@@ -34,7 +25,6 @@ from .methods.shgd import SHGD as SHGD
 from .methods.svre import SVRE as SVRE
 from .monitors.convergence import ConvergenceMonitor as ConvergenceMonitor
 from .monitors.diagnostics import DiagnosticsMonitor as DiagnosticsMonitor
-from .monitors.quality import QualityMonitor as QualityMonitor
 from .networks import DCGANDiscriminator as DCGANDiscriminator
 from .networks import DCGANGenerator as DCGANGenerator
 from .networks import MLPDiscriminator as MLPDiscriminator
@@ -44,13 +34,23 @@ from .networks import ResNetDiscriminator as ResNetDiscriminator
 from .networks import ResNetGenerator as ResNetGenerator
 from .networks import SizedNetwork as SizedNetwork
 from .networks import UNetGenerator as UNetGenerator
-from .runs.exporting import export_generator as export_generator
-from .runs.generator import load_generator as load_generator
-from .runs.samples import sample as sample
-from .runs.table_samples import sample_table as sample_table
+from .paper.bilinear import Bilinear as Bilinear
+from .paper.bilinear import SufficientlyBilinear as SufficientlyBilinear
+from .paper.bilinear_data import BilinearDataModule as BilinearDataModule
+from .paper.gaussian import GaussianGAN as GaussianGAN
+from .paper.gaussian_data import GaussianDataModule as GaussianDataModule
+from .sampling.exporting import export_generator as export_generator
+from .sampling.generator import load_generator as load_generator
+from .sampling.samples import sample as sample
+from .solver.rule import Event as Event
+from .solver.schedules import DecreasingLR as DecreasingLR
+from .sources.spec import DataSpec as DataSpec
 from .support.errors import DivergedError as DivergedError
 from .support.errors import HamganWarning as HamganWarning
 from .support.errors import InputError as InputError
+from .tables.data import TableDataModule as TableDataModule
+from .tables.game import TableGAN as TableGAN
+from .tables.samples import sample_table as sample_table
 
 __version__: str
 __all__: list[str]

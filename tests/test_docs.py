@@ -9,7 +9,7 @@ import pytest
 
 from hamgan.compare.comparison import Comparison
 from hamgan.compare.config import read_comparison
-from hamgan.runs.config_file import find_config
+from hamgan.runs.config.file import find_config
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = ROOT, ROOT / "docs", ROOT / "docs" / "tutorials"  # the recipes have their own test

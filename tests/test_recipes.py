@@ -13,8 +13,8 @@ from torch.nn.functional import binary_cross_entropy, binary_cross_entropy_with_
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import hamgan
-from hamgan.core.first_pass import checked_field
-from hamgan.runs.builder import build, run_parser
+from hamgan.core.checks.first_pass import checked_field
+from hamgan.runs.config.builder import build, run_parser
 from tests.gans import fit
 from tests.helpers import point
 

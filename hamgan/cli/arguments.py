@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from hamgan.cli.run_help import SHORT_HELP
-from hamgan.runs.config_file import find_config, number, read_config
-from hamgan.runs.revised import asks_for_another_method, with_first_method
+from hamgan.runs.config.file import find_config, number, read_config
+from hamgan.support import legacy
 from hamgan.support.errors import InputError, nearest
 from hamgan.support.files import check_is_checkpoint_file
-from hamgan.support.shipped import REVISION, earlier_config, shipped_configs
+from hamgan.support.shipped import REVISION, shipped_configs
 
 log = logging.getLogger("hamgan")
 
@@ -89,8 +89,9 @@ def prepare(words: list[str]) -> Arguments:
 def _suit_to_method(prepared: Arguments, places: dict[Path, int]) -> None:
     for path, place in places.items():
         others = (json.loads(prepared.words[k]) for k in places.values() if k != place)
-        if earlier_config(path, 1) != path and asks_for_another_method(prepared.words, others):
-            prepared.words[place] = _as_text(with_first_method(path))
+        is_revised = legacy.earlier_config(path, 1) != path
+        if is_revised and legacy.asks_for_another_method(prepared.words, others):
+            prepared.words[place] = _as_text(legacy.with_first_method(path, read_config))
             log.info(
                 f"Your options choose a method, so `{path.stem}` starts from Consensus under "
                 "RMSprop, without its R1 penalty."
@@ -107,10 +108,9 @@ def _add_checkpoint(prepared: Arguments, path: Path, places: dict[Path, int]) ->
     if prepared.ckpt_path:  # a run goes on under the shipped config that it began with
         prepared.revision = part.get("revision", 1)
         for config, place in places.items():
-            if (earlier := earlier_config(config, prepared.revision)) != config:
+            if (earlier := legacy.earlier_config(config, prepared.revision)) != config:
                 prepared.words[place] = _config_text(earlier)
-    # `table` was a plain GAN in the first release, and such a run keeps its own config.
-    is_plain = shipped["table"] in places and part.get("name") == "table" and "table" not in part
+    is_plain = shipped["table"] in places and legacy.was_plain_table_run(part)
     if is_plain:
         del prepared.words[places[shipped["table"]] - 1 : places[shipped["table"]] + 1]
     if is_plain or prepared.ckpt_path or not places:

@@ -11,14 +11,14 @@ from torch import Tensor
 from hamgan.cli import FAILED, FINISHED
 from hamgan.cli.arguments import Arguments
 from hamgan.cli.run_cli import RunCLI
-from hamgan.core.checks import findings, wrong_gradient_message
-from hamgan.core.draw import columns
-from hamgan.core.field import Field
-from hamgan.core.finite_differences import TOLERANCE, gradient_error, suspects
-from hamgan.core.first_pass import (
+from hamgan.core.checks.findings import findings, wrong_gradient_message
+from hamgan.core.checks.finite_differences import TOLERANCE, gradient_error, suspects
+from hamgan.core.checks.first_pass import (
     check_second_derivative,
     describe_failure,
 )
+from hamgan.core.draw import columns
+from hamgan.core.field import Field
 from hamgan.games.trainer_support import check_callbacks, default_dtype
 from hamgan.monitors.measures import SUBSET
 from hamgan.runs.step_cost import StepCost

@@ -4,10 +4,10 @@ import shlex
 from pathlib import Path
 
 from hamgan.games.base import Game
-from hamgan.games.gan import GAN
-from hamgan.games.gaussian import GaussianGAN
-from hamgan.games.table_gan import TableGAN
+from hamgan.gan.game import GAN
+from hamgan.paper.gaussian import GaussianGAN
 from hamgan.runs.record import headline
+from hamgan.tables.game import TableGAN
 
 
 def closing_lines(

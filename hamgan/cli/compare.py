@@ -4,7 +4,7 @@ import argparse
 from typing import NoReturn
 
 from hamgan.cli.loading import loaded
-from hamgan.runs.config_file import find_config, read_config
+from hamgan.runs.config.file import find_config, read_config
 from hamgan.support.errors import InputError
 
 

@@ -22,7 +22,7 @@ from hamgan.compare.results import read_results
 from hamgan.compare.runner import Runner
 from hamgan.compare.store import STORE
 from hamgan.compare.text_table import table
-from hamgan.runs.config_file import find_config, load_yaml
+from hamgan.runs.config.file import find_config, load_yaml
 from hamgan.runs.folder import lock
 from hamgan.runs.trainer import quieten_lightning
 from hamgan.support.errors import InputError, check_count

@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import re
 import textwrap
 from pathlib import Path
 
@@ -44,8 +45,8 @@ def main(arguments: list[str]) -> int:
     show = _described if is_full else _named
     comparisons = {name: text for name, text in configs.items() if "/" in name}
     sections |= {
-        "Choose a method: --method NAME": _described(_subclasses("methods", "Method")),
-        "Choose a game: --model NAME": show(_subclasses("games", "Game")),
+        "Choose a method: --method NAME": _described(_subclasses("Method")),
+        "Choose a game: --model NAME": show(_subclasses("Game")),
         "Compare methods over many seeds: hamgan compare --config NAME": show(comparisons),
     }
     print(*("\n".join([title, *lines]) for title, lines in sections.items()), sep="\n\n")
@@ -63,11 +64,14 @@ def _named(entries: dict[str, str]) -> list[str]:
     return textwrap.wrap("  ".join(entries), _WIDTH, initial_indent="  ", subsequent_indent="  ")
 
 
-def _subclasses(package: str, base: str) -> dict[str, str]:
+def _subclasses(base: str) -> dict[str, str]:
     """The public subclasses of `base`, with the first line of each one's docstring."""
+    package = Path(hamgan.__file__).parent
+    modules = re.findall(r"from \.([\w.]+) import", (package / "__init__.pyi").read_text())
+    paths = (package / f"{module.replace('.', '/')}.py" for module in set(modules))
     classes = {
         node.name: node
-        for path in (Path(hamgan.__file__).parent / package).glob("*.py")
+        for path in filter(Path.exists, paths)
         for node in ast.parse(path.read_text(encoding="utf-8")).body
         if isinstance(node, ast.ClassDef)
     }

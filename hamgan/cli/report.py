@@ -19,7 +19,7 @@ def main(words: list[str]) -> int:
     add("--seed", type=int, default=0, help="fixes the samples (default: 0)")
     given = parser.parse_args(words)
 
-    from hamgan.runs.report import write_report  # late, so that --help need not import torch
+    from hamgan.sampling.report import write_report  # late, so that --help need not import torch
 
     path, out = Path(given.ckpt_path).expanduser(), Path(given.out).expanduser()
     for notice in write_report(path, out, given.source, given.held_out, given.seed):

@@ -8,8 +8,8 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from hamgan.cli.arguments import Arguments
 from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game
-from hamgan.runs.builder import Parser, build, plain_config, run_parser
 from hamgan.runs.checkpoints import Checkpoints
+from hamgan.runs.config.builder import Parser, build, plain_config, run_parser
 from hamgan.runs.resume import check_same_config
 from hamgan.runs.trainer import TRAINER_DEFAULTS, as_list, new_trainer, quieten_lightning
 from hamgan.support.errors import InputError, check_count

@@ -37,10 +37,10 @@ def main(words: list[str]) -> int:
 
     check_is_checkpoint_file(Path(given.ckpt_path).expanduser())
     # Late, so that --help need not import torch.
-    from hamgan.games.table_gan import TableGAN
-    from hamgan.runs.sample_inputs import USUAL_COUNT, SampleInputs, stored_shape
-    from hamgan.runs.samples import check_table_inputs, stream_samples, trained_game
-    from hamgan.runs.table_samples import write_table_samples
+    from hamgan.sampling.inputs import USUAL_COUNT, SampleInputs, stored_shape
+    from hamgan.sampling.samples import check_table_inputs, stream_samples, trained_game
+    from hamgan.tables.game import TableGAN
+    from hamgan.tables.samples import write_table_samples
 
     is_plain = given.latents is None and given.condition is None and given.value_range is None
     if given.where and not is_plain:

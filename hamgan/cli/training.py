@@ -12,8 +12,8 @@ from hamgan.cli import FAILED, FINISHED
 from hamgan.cli.arguments import Arguments
 from hamgan.cli.closing import closing_lines
 from hamgan.cli.run_cli import RunCLI
-from hamgan.runs.builder import MONITORS
 from hamgan.runs.checkpoint_file import read_checkpoint
+from hamgan.runs.config.builder import MONITORS
 from hamgan.runs.record import Record, latest_metrics
 from hamgan.runs.signals import StopOnSignal
 from hamgan.runs.step_bar import StepBar

@@ -23,11 +23,11 @@ from hamgan.compare.run_key import data_key, run_key
 from hamgan.compare.runner import Job, Runner
 from hamgan.compare.seed_run import Builder, SeedRun
 from hamgan.compare.store import STORE
-from hamgan.games.gan import GAN
 from hamgan.games.trainer_support import is_mixed
-from hamgan.methods.solver import Solver, check_bears_bfloat16
+from hamgan.gan.game import GAN
 from hamgan.metrics import higher_is_better
 from hamgan.monitors.measures import Measures
+from hamgan.solver.solver import Solver, check_bears_bfloat16
 from hamgan.support.errors import InputError
 from hamgan.support.files import write_text
 

@@ -6,9 +6,8 @@ from typing import Any
 
 from hamgan.compare.grid import as_spec, expand, merged
 from hamgan.compare.plan import Budget, Experiment, Setting
-from hamgan.runs.builder import MONITORS
-from hamgan.runs.config_file import find_config, read_config
-from hamgan.runs.revised import with_first_method
+from hamgan.runs.config.builder import MONITORS
+from hamgan.runs.config.file import find_config, read_config
 from hamgan.support import limits
 from hamgan.support.errors import InputError, check_count, check_positive, nearest
 
@@ -65,7 +64,7 @@ def _experiment(config: dict[str, Any], path: Path, overrides: dict[str, Any]) -
     check_count("points", points := config.get("points", 40))
     base = {}
     if "base" in config:
-        base = with_first_method(find_config(str(config["base"]), path.parent))
+        base = legacy.with_first_method(find_config(str(config["base"]), path.parent), read_config)
     base_steps = (base.get("trainer") or {}).get("max_steps")
     base = {key: base[key] for key in _SECTIONS if base.get(key) is not None}
     base["trainer"] = {k: v for k, v in base.get("trainer", {}).items() if k in _TRAINER_KEYS}

@@ -16,7 +16,7 @@ import hamgan
 from hamgan.core.draw import columns
 from hamgan.data.fingerprint import fingerprint
 from hamgan.data.module import GameDataModule
-from hamgan.data.sources.opening import NAMED
+from hamgan.sources.opening import NAMED
 from hamgan.support.formats import RESULTS_FORMAT
 
 _INSTALLED = {Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")}

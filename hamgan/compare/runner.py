@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from hamgan.compare import store
-from hamgan.compare.ensemble import Ensemble
+from hamgan.compare.engine.ensemble import Ensemble
 from hamgan.compare.helpers import Helpers, start_worker
 from hamgan.compare.plan import Outcome
 from hamgan.compare.seed_run import Builder

@@ -13,7 +13,7 @@ from hamgan.games.base import Game, adapt
 from hamgan.games.trainer_support import check_precision
 from hamgan.methods.base import Method
 from hamgan.monitors.base import Monitor
-from hamgan.runs.builder import MONITORS, build, plain_config, run_parser
+from hamgan.runs.config.builder import MONITORS, build, plain_config, run_parser
 
 
 @dataclass

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.fx import GraphModule, map_arg
 
 from hamgan.compiling.simplify import simplify
-from hamgan.core.first_pass import describe_failure
+from hamgan.core.checks.first_pass import describe_failure
 from hamgan.support import private
 from hamgan.support.errors import NotTraceable, is_out_of_memory
 

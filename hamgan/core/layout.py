@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -97,6 +98,10 @@ class Layout:
                     "Freeze it later, in on_train_start, or start a new fit."
                 )
         return [k for k, parameter in enumerate(self.parameters) if not parameter.requires_grad]
+
+    def are_players(self, groups: list[dict[str, Any]]) -> bool:
+        """Whether an optimiser's parameter groups are exactly the players."""
+        return [[*map(id, group["params"])] for group in groups] == self.identities
 
     def by_player(self, parts: Sequence[Tensor]) -> list[Sequence[Tensor]]:
         return [parts[span] for span in self.spans]

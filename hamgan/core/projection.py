@@ -1,6 +1,5 @@
 """A game's constraints, and the field that is zero at a constrained solution."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,8 @@ from torch import Tensor
 
 from hamgan.core.gradients import filled, gradient
 from hamgan.core.layout import Layout
-from hamgan.support.errors import InputError, warn
+from hamgan.support import legacy
+from hamgan.support.errors import InputError
 
 
 class Projection:
@@ -67,16 +67,7 @@ class Projection:
         if not self.game.is_constrained():
             return False
         given = {name: parameter.detach().clone() for name, parameter in self._named.items()}
-        copies = dict(given)
-        try:
-            changed = self.game.project(copies)
-        except (TypeError, AttributeError) as error:
-            if next(iter(inspect.signature(self.game.project).parameters)).startswith("param"):
-                raise
-            warn(
-                f"project() is not used as a constraint, as it cannot take a dict of parameters "
-                f"({error}). If it is meant for something else, rename it."
-            )
+        if (changed := legacy.first_projection(self.game.project, dict(given))) is NotImplemented:
             return False
         in_place = any(not torch.equal(given[name], p) for name, p in self._named.items())
         if in_place or not isinstance(changed, dict):

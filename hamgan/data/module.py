@@ -18,6 +18,7 @@ from hamgan.data.fingerprint import fingerprint
 from hamgan.data.importance import DiagonalSampling, GivenSampling
 from hamgan.data.loader import Batches, DrawLoader
 from hamgan.data.sampling import BLOCK, Block, Floats, Sampling
+from hamgan.support import legacy
 from hamgan.support.errors import InputError, check_count
 from hamgan.support.limits import check_generated
 from hamgan.support.processes import Processes
@@ -47,6 +48,7 @@ class GameDataModule(L.LightningDataModule):
     tensors: tuple[Tensor, ...] | None = None
     #: Why this is no finite sum, where it is not one.
     why_no_finite_sum: str | None = None
+    not_finite = legacy.alias("why_no_finite_sum")
 
     def __init__(
         self,
@@ -101,15 +103,6 @@ class GameDataModule(L.LightningDataModule):
         assert self.tensors is not None
         rows = torch.from_numpy(indices)
         return [tensor.index_select(0, rows) for tensor in self.tensors]
-
-    @property
-    def not_finite(self) -> str | None:
-        """Another name for `why_no_finite_sum`."""
-        return self.why_no_finite_sum
-
-    @not_finite.setter
-    def not_finite(self, reason: str | None) -> None:
-        self.why_no_finite_sum = reason
 
     def epoch_length(self, limited: bool = False) -> int:
         """Steps in an epoch; if `limited`, after the trainer's limit_train_batches."""

@@ -1,1 +1,1 @@
-"""Games: players and their losses. A game knows no method."""
+"""The base class of every game. A game knows no method."""

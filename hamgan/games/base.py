@@ -17,6 +17,7 @@ from hamgan.core.passes import CURRENT_PASS, Pass
 from hamgan.core.theory import Constants
 from hamgan.data.module import GameDataModule
 from hamgan.games.trainer_support import callbacks_of, check_fit, check_trainer
+from hamgan.support import legacy
 from hamgan.support.errors import InputError, NotTraceable
 from hamgan.support.formats import stamped_part
 from hamgan.support.private import HOOK_NAME_ATTRIBUTE, given_train_loader, has_trainer
@@ -61,7 +62,7 @@ class Game(L.LightningModule):
 
     def is_constrained(self) -> bool:
         """Whether `project` can change anything."""
-        return has_own_projection(self, Game)
+        return legacy.overrides_project(self, Game)
 
     def adapt(self, data: GameDataModule) -> None:
         """Take sizes or constants from the data. Called before each fit or validation."""
@@ -164,8 +165,7 @@ class Game(L.LightningModule):
             self.__dict__[name] = value
         else:
             super().__setattr__(name, value)
-            if name == "project" and isinstance(value, nn.Module):  # a layer, which hides the hook
-                self.__dict__[name] = value
+            legacy.unhide_layer(self, name, value)
 
     def validation_step(self, *_: Any) -> None:
         """Monitors do the measuring; Lightning only calls them if this is defined."""
@@ -236,14 +236,6 @@ def adapt(game: Game, data: GameDataModule, precision: object) -> None:
     if str(precision).startswith("64"):
         # Lightning converts only after loading a checkpoint, which would round it to float32.
         game.to(torch.float64)
-
-
-def has_own_projection(game: Game, base: type[Game]) -> bool:
-    """A game may also use the name `project` for a layer, or for a helper of its own."""
-    project: Any = game.project
-    if getattr(project, "__func__", None) is base.project or not inspect.isroutine(project):
-        return False
-    return len(inspect.signature(project).parameters) == 1
 
 
 def _untraced_pass(name: str) -> Pass | None:

@@ -1,1 +1,1 @@
-"""Methods: Callbacks that move a game's parameters. A method knows no game."""
+"""The update rules. Each is a Callback that moves a game's parameters."""

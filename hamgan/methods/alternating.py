@@ -3,8 +3,8 @@
 from typing import Any
 
 from hamgan.methods.base import Method
-from hamgan.methods.rule import Turn
-from hamgan.methods.step_size import StepSize
+from hamgan.solver.rule import Turn
+from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import InputError, check_count
 
 

@@ -12,11 +12,11 @@ from hamgan.core.draw import Draw
 from hamgan.core.field import Field, State
 from hamgan.core.theory import Choice, Constants
 from hamgan.data.module import GameDataModule
-from hamgan.methods.curvature import Curvature
-from hamgan.methods.in_trainer import InTrainer
-from hamgan.methods.rule import Event, Turn
-from hamgan.methods.solver import Solver
-from hamgan.methods.step_size import StepSize
+from hamgan.solver.curvature import Curvature
+from hamgan.solver.in_trainer import InTrainer
+from hamgan.solver.rule import Event, Turn
+from hamgan.solver.solver import Solver
+from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import (
     InputError,
     check_choice,

@@ -7,7 +7,6 @@ from torch import Tensor
 from hamgan.core.draw import Draw
 from hamgan.core.field import Field, State
 from hamgan.methods.base import Method, SnapshotMethod
-from hamgan.methods.curvature import Curvature
 from hamgan.methods.estimators import (
     ESTIMATORS,
     ESTIMATORS_OF_XI,
@@ -15,8 +14,9 @@ from hamgan.methods.estimators import (
     unbiased,
     why_not_projected,
 )
-from hamgan.methods.rule import Event
-from hamgan.methods.step_size import StepSize
+from hamgan.solver.curvature import Curvature
+from hamgan.solver.rule import Event
+from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import check_choice, check_count, check_positive
 
 

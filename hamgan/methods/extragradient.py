@@ -8,8 +8,8 @@ from torch import Tensor
 from hamgan.core.draw import Draw
 from hamgan.core.field import Field, State
 from hamgan.methods.base import Method
-from hamgan.methods.rule import Turn
-from hamgan.methods.step_size import StepSize
+from hamgan.solver.rule import Turn
+from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import check_choice
 
 

@@ -11,9 +11,9 @@ from hamgan.core.draw import Draw
 from hamgan.core.field import Field, State
 from hamgan.data.module import GameDataModule
 from hamgan.methods.base import Method
-from hamgan.methods.curvature import Curvature
-from hamgan.methods.rule import Event, Turn
-from hamgan.methods.solver import Solver
+from hamgan.solver.curvature import Curvature
+from hamgan.solver.rule import Event, Turn
+from hamgan.solver.solver import Solver
 from hamgan.support.errors import InputError, check_count, check_probability, warn
 
 

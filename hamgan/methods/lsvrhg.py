@@ -8,10 +8,10 @@ from hamgan.core.draw import Draw
 from hamgan.core.field import Field, State
 from hamgan.core.theory import Choice, Constants, for_lsvrhg
 from hamgan.methods.base import SnapshotMethod
-from hamgan.methods.curvature import Curvature
 from hamgan.methods.estimators import unbiased
-from hamgan.methods.rule import Event
-from hamgan.methods.step_size import StepSize
+from hamgan.solver.curvature import Curvature
+from hamgan.solver.rule import Event
+from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import InputError, check_count
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from hamgan.core.draw import Draw
 from hamgan.core.field import Field, State
 from hamgan.methods.base import Method
-from hamgan.methods.curvature import Curvature
-from hamgan.methods.step_size import StepSize
+from hamgan.solver.curvature import Curvature
+from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import check_positive
 
 _TOWARDS_STABLE = 0.1  # the paper's ε, which breaks a tie in favour of a stable equilibrium

@@ -9,7 +9,7 @@ from hamgan.core.field import Field, State
 from hamgan.core.theory import Choice, Constants, for_hgd, for_shgd
 from hamgan.methods.base import Method
 from hamgan.methods.estimators import ESTIMATORS, Estimator, why_not_projected
-from hamgan.methods.step_size import StepSize
+from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import check_choice
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from hamgan.core.draw import Batch, Draw
 from hamgan.core.field import Field, State
 from hamgan.methods.base import SnapshotMethod
-from hamgan.methods.rule import Event
-from hamgan.methods.step_size import StepSize
+from hamgan.solver.rule import Event
+from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import check_probability
 
 

@@ -10,8 +10,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from hamgan.data.spec import DataSpec
 from hamgan.metrics.pictures import to_rgb
+from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, warn
 
 _WEIGHTS_FILE = "torch-fidelity's weights-inception-2015-12-05-6726825d.pth"

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from hamgan.data.spec import DataSpec
+from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, check_count
 
 if TYPE_CHECKING:

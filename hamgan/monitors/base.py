@@ -13,13 +13,13 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from hamgan.core.checks.first_pass import checked_field
 from hamgan.core.field import Field
-from hamgan.core.first_pass import checked_field
 from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game, game_and_data
 from hamgan.games.trainer_support import callbacks_of, default_dtype
 from hamgan.methods.base import Method
-from hamgan.methods.solver import Solver
+from hamgan.solver.solver import Solver
 from hamgan.support.errors import check_count
 from hamgan.support.private import checkpoint_triggers
 from hamgan.support.randomness import seeded

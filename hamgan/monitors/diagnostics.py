@@ -7,7 +7,7 @@ import lightning as L
 import torch
 from torch import Tensor
 
-from hamgan.core.first_pass import check_second_derivative
+from hamgan.core.checks.first_pass import check_second_derivative
 from hamgan.games.trainer_support import callbacks_of, default_dtype
 from hamgan.methods.base import Method
 from hamgan.metrics.pictures import eigenvalue_plot

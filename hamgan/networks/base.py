@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor, nn
 
-from hamgan.data.spec import DataSpec
+from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, check_count
 
 

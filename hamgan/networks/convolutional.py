@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple, get_args
 from torch import nn
 from torch.nn.utils.parametrizations import spectral_norm
 
-from hamgan.data.spec import DataSpec
 from hamgan.networks.base import SequentialDiscriminator, SequentialGenerator
+from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, check_choice, check_count
 
 GeneratorNormalisation = Literal["none", "batch"]

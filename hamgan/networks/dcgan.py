@@ -5,13 +5,13 @@ from itertools import pairwise
 
 from torch import nn
 
-from hamgan.data.spec import DataSpec
 from hamgan.networks.convolutional import (
     ConvolutionalDiscriminator,
     ConvolutionalGenerator,
     halving_kernel,
     pyramid,
 )
+from hamgan.sources.spec import DataSpec
 
 
 class DCGANGenerator(ConvolutionalGenerator):

@@ -8,8 +8,8 @@ from typing import Literal, get_args
 
 from torch import nn
 
-from hamgan.data.spec import DataSpec
 from hamgan.networks.base import SequentialDiscriminator, SequentialGenerator, SizedNetwork
+from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, check_choice, check_count
 
 Activation = Literal["leaky_relu", "relu", "silu", "tanh"]

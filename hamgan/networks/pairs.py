@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import leaky_relu
 
-from hamgan.data.spec import DataSpec
 from hamgan.networks.base import SizedNetwork
 from hamgan.networks.convolutional import Level, halving_kernel, pyramid
+from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, check_count
 
 

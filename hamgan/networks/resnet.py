@@ -5,13 +5,13 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
-from hamgan.data.spec import DataSpec
 from hamgan.networks.convolutional import (
     ConvolutionalDiscriminator,
     ConvolutionalGenerator,
     Level,
     pyramid,
 )
+from hamgan.sources.spec import DataSpec
 
 
 class Residual(nn.Module):

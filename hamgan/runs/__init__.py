@@ -1,1 +1,1 @@
-"""A run on disk: its config, folder, checkpoints, signals and summary."""
+"""A training run on disk: its config, folder, checkpoints, signals and summary."""

@@ -4,7 +4,7 @@ import lightning as L
 from torch import Tensor
 
 from hamgan.games.base import Game, game_and_data
-from hamgan.games.gan import GAN
+from hamgan.gan.game import GAN
 from hamgan.support.errors import InputError, warn
 
 _NAMES_SHOWN = 12

@@ -19,9 +19,3 @@ def shipped_configs() -> dict[str, Path]:
         for path in paths
         if not path.is_relative_to(PARTS)
     }
-
-
-def earlier_config(path: Path, revision: int) -> Path:
-    """A shipped config as it was at that revision. Any other file is itself."""
-    kept = (PARTS / f"revision_{each}" / path.name for each in range(revision, REVISION))
-    return next((file for file in kept if path.parent == CONFIGS and file.exists()), path)

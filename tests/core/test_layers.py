@@ -8,8 +8,8 @@ from torch import nn
 from torch.nn.utils import parametrizations
 
 import hamgan
-from hamgan.core.finite_differences import TOLERANCE, gradient_error
-from hamgan.core.first_pass import checked_field
+from hamgan.core.checks.finite_differences import TOLERANCE, gradient_error
+from hamgan.core.checks.first_pass import checked_field
 from tests.gans import HIDDEN, fit, flat, small_data, small_gan
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*weight_norm.*:FutureWarning")

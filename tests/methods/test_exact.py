@@ -10,7 +10,7 @@ import torch
 import hamgan
 from hamgan.data.sampling import Block, Sampling
 from hamgan.methods.estimators import biased, unbiased
-from hamgan.methods.rule import Rule
+from hamgan.solver.rule import Rule
 from tests.helpers import fit, method, point
 
 EXACT = json.loads((Path(__file__).parents[1] / "reference" / "exact.json").read_text())

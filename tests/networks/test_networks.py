@@ -9,7 +9,6 @@ from torch.autograd import gradgradcheck
 from torch.func import functional_call
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from hamgan.data.spec import DataSpec
 from hamgan.networks import (
     DCGANDiscriminator,
     DCGANGenerator,
@@ -19,6 +18,7 @@ from hamgan.networks import (
     ResNetGenerator,
     SizedNetwork,
 )
+from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError
 
 LATENT_DIM = 3

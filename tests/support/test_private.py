@@ -101,7 +101,7 @@ def test_optimisers_and_schedulers():
 
 
 def test_tracing_and_compiling():
-    """tests/methods/test_exact.py and tests/compare/test_engine.py run compile_flat_graph."""
+    """test_exact.py and test_engine.py run compile_flat_graph."""
     assert all(
         issubclass(k, Exception) for k in private.value_read_errors() + private.compiler_errors()
     )

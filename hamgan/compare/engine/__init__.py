@@ -1,0 +1,1 @@
+"""Runs many seeds of one setting as a batch, without a Trainer."""

@@ -1,0 +1,162 @@
+"""Real samples, each with a latent, for a neural GAN."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from hamgan.core.draw import Indices
+from hamgan.data.module import GameDataModule
+from hamgan.sources import Stream, open_source
+from hamgan.sources.scale import check_scale
+from hamgan.sources.source import MemorySource
+from hamgan.sources.stream_reader import StreamReader
+from hamgan.support.errors import InputError, check_choice, check_count, warn
+from hamgan.support.limits import check_generated
+from hamgan.support.randomness import derive_seed, normal_rows
+
+_STREAM_EPOCH = 100  # steps
+
+
+class GANDataModule(GameDataModule):
+    """Components (sample, latent), with a label or a condition as a third part if conditional.
+
+    Args:
+        source: A built-in name, a file or folder, a tensor, a Dataset or a stream.
+        latent_dim: The size or the shape of the generator's input, which is standard normal.
+        batch_size: Samples in each of the batches i and j, for each process.
+        latents: "fresh" draws them anew at each step. "fixed" gives each sample its own for good,
+            which makes the finite sum that the variance-reduced methods need.
+        conditional: Give both networks each sample's class. With "paired", give them its
+            condition: from (sample, condition) items, or from input/ beside target/.
+        chunk_size: Samples in memory at once during a full pass.
+        columns: The columns of a table to train on. By default, all but `label_column`.
+        label_column: The column of a table, or the array of an .npz file, with the classes.
+        image_size: The side, or the height and width, that a folder's images are brought to.
+        channels: 1 to read a folder's images as grey, 3 as colour, 4 with alpha.
+        encoding: Of a table file. This and the next three are detected unless they are given.
+        delimiter: What separates the cells: one character, "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        header: Whether the first row names the columns.
+        array: The array of an .npz file with the samples.
+    """
+
+    def __init__(
+        self,
+        source: str | Path | Dataset | Tensor | None = None,
+        latent_dim: int | Sequence[int] = 16,
+        batch_size: int = 64,
+        latents: Literal["fresh", "fixed"] = "fresh",
+        conditional: bool | Literal["paired"] = False,
+        chunk_size: int = 512,
+        columns: list[str] | None = None,
+        label_column: str | None = None,
+        image_size: int | list[int] | None = None,
+        channels: int | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        header: bool | None = None,
+        array: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(batch_size=batch_size, chunk_size=chunk_size, **kwargs)
+        self.latent_dim = checked_latent_dim(latent_dim)
+        check_generated(2 * batch_size * math.prod(self.latent_shape), "latent_dim or batch_size")
+        if isinstance(conditional, str) and conditional != "paired":
+            raise InputError(f"conditional must be true, false or paired; got {conditional!r}.")
+        check_choice("latents", latents, ("fresh", "fixed"))
+        if source is None:
+            raise InputError("There is no data. Name a file or a folder with --data.source.")
+        self.latents = latents
+        opened = open_source(
+            source,
+            labelled=bool(conditional) and conditional != "paired",
+            paired=conditional == "paired",
+            columns=columns,
+            label_column=label_column,
+            image_size=image_size,
+            channels=channels,
+            encoding=encoding,
+            delimiter=delimiter,
+            decimal=decimal,
+            header=header,
+            array=array,
+        )
+        self.spec = replace(opened.spec, class_column=label_column or "")
+        if label_column and not conditional:
+            warn(
+                f"The labels in {label_column!r} are not used, and samples will have none. To "
+                "train on them, set --data.conditional true."
+            )
+        self.stream = None
+        if isinstance(opened, Stream):
+            if latents == "fixed" or self.num_workers or self.pairs > 1:
+                raise InputError(
+                    "A stream is read once, in order: leave out latents, pairs and num_workers."
+                )
+            self.stream = StreamReader(opened)
+            self.why_no_finite_sum = "a stream has no end. Give a file or a map-style Dataset"
+            self.steps_per_epoch = self.steps_per_epoch or _STREAM_EPOCH
+            opened = self.stream.head
+        elif latents == "fresh":
+            self.why_no_finite_sum = "latents are drawn anew at each step. Set --data.latents fixed"
+        #: The samples that can be read by index: for a stream, its first few.
+        self.samples = opened
+        self._keys: dict[tuple[int, str], int] = {}
+        check_scale(opened)
+
+    @property
+    def latent_shape(self) -> tuple[int, ...]:
+        return shape_of(self.latent_dim)
+
+    @property
+    def size(self) -> int:
+        return len(self.samples)
+
+    @property
+    def in_memory(self) -> bool:
+        return self.stream is None and isinstance(self.samples, MemorySource)
+
+    def take(self, indices: Indices, step: int | None = None) -> list[Tensor]:
+        if step is None or self.latents == "fixed":
+            latents = self._latents("fixed latents", indices)
+        else:
+            # Count samples over all steps and processes, so that sharing a batch changes nothing.
+            count = self.pairs * self.batches * self.total_batch_size
+            places = np.arange(step * count, (step + 1) * count).reshape(-1, self.total_batch_size)
+            own = self.own_part(places).flatten()
+            latents = self._latents("fresh latents", own)
+        if self.stream is not None and step is not None:
+            samples, labels = self.stream.take(own)
+        else:
+            samples, labels = self.samples.take(torch.from_numpy(indices))
+        return [samples, latents] if labels is None else [samples, latents, labels]
+
+    def fingerprint(self) -> str:
+        return self.samples.fingerprint()
+
+    def _latents(self, purpose: str, rows: Indices) -> Tensor:
+        if (self.seed, purpose) not in self._keys:
+            self._keys[self.seed, purpose] = derive_seed(self.seed, purpose)
+        key, size = self._keys[self.seed, purpose], self.latent_dim
+        if isinstance(size, int):
+            return normal_rows(key, rows, size)
+        return normal_rows(key, rows, math.prod(size)).unflatten(1, size)
+
+
+def checked_latent_dim(latent_dim: int | Sequence[int]) -> int | tuple[int, ...]:
+    sizes = tuple(latent_dim) if isinstance(latent_dim, list | tuple) else None
+    for size in sizes or [latent_dim]:
+        check_count("Each size in latent_dim" if sizes else "latent_dim", size)
+    return sizes or cast(int, latent_dim)
+
+
+def shape_of(latent_dim: int | Sequence[int]) -> tuple[int, ...]:
+    return (latent_dim,) if isinstance(latent_dim, int) else tuple(latent_dim)

@@ -1,0 +1,63 @@
+"""Calls a game's `generate` as monitors and sampling need it: in eval mode, batch by batch."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from hamgan.gan.data import shape_of
+from hamgan.support.randomness import normal_rows
+
+
+def latent_shape_of(game: Any) -> tuple[int, ...]:
+    return shape_of(game.latent_dim)
+
+
+def latent_rows(key: int, rows: NDArray[np.int64], shape: tuple[int, ...]) -> Tensor:
+    """Standard normal latents, each a function of the key and its row's number."""
+    return normal_rows(key, rows, math.prod(shape)).reshape(len(rows), *shape)
+
+
+def generated(game: Any, *inputs: Tensor) -> Tensor:
+    """`game.generate` on latents, and labels or conditions, of any type and from any device."""
+    return game.generate(*moved_to(game, *inputs))
+
+
+def moved_to(game: nn.Module, *inputs: Tensor) -> list[Tensor]:
+    like = next(each for each in game.parameters() if each.is_floating_point())
+    return [each.to(like if each.is_floating_point() else like.device) for each in inputs]
+
+
+@contextmanager
+def evaluating(whole: nn.Module) -> Iterator[None]:
+    """Eval mode with no gradients. Afterwards each part has its own mode again.
+
+    Around a game's `generate`, give the game: it may call more than the generator.
+    """
+    modes = {module: module.training for module in whole.modules()}
+    try:
+        whole.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+def in_mixed_batches(function: Callable[..., Tensor], size: int, *inputs: Tensor) -> Tensor:
+    """`function` of all rows, in their order, on the CPU.
+
+    It sees full batches of shuffled rows, as in training. So a network may need that size, and
+    its batch statistics do not depend on the count or on how the rows are sorted.
+    """
+    if (count := len(inputs[0])) == 0:  # a process's share of very few
+        return function(*inputs).cpu()
+    order = np.random.default_rng(0).permutation(count)
+    batches = torch.from_numpy(np.resize(order, (math.ceil(count / size), size)))
+    results = torch.cat([function(*(part[rows] for part in inputs)).cpu() for rows in batches])
+    return results[torch.from_numpy(order.argsort())]

@@ -1,0 +1,1 @@
+"""The games of Loizou et al. (2020), with their data."""

@@ -1,0 +1,1 @@
+"""Reads a run's config, and builds what it names."""

@@ -1,0 +1,1 @@
+"""Uses a trained generator: samples, export and the report."""

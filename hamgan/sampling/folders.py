@@ -1,0 +1,133 @@
+"""Writes generated images into a folder, one a file, as FID tools read them."""
+
+import math
+import os
+import re
+import shutil
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hamgan.sampling.files import Chunk, check_room
+from hamgan.sources.spec import DataSpec
+from hamgan.support.errors import InputError, warn
+from hamgan.support.files import write_error
+from hamgan.support.progress import progress_bar
+
+_BLOCK = 512  # bytes: the least that a file takes
+
+
+def names_a_folder(out: str | PathLike[str]) -> bool:
+    path = Path(out).expanduser()
+    return os.fspath(out).endswith(("/", os.sep)) or path.is_dir() or not path.suffix
+
+
+def check_image_folder(
+    folder: Path, spec: DataSpec, count: int, value_range: Sequence[float] | None
+) -> None:
+    if not spec.image:
+        raise InputError(
+            f"Cannot write samples to the folder {folder}: they are no images. "
+            "Name a .npy, .npz, .csv or .png file."
+        )
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(
+            f"{folder} {'is not empty' if folder.is_dir() else 'is a file'}, and would be "
+            "overwritten or mixed with the new images. Name a new folder."
+        )
+    if value_range is not None and not (
+        len(value_range) == 2 and -math.inf < value_range[0] < value_range[1] < math.inf
+    ):
+        raise InputError(f"value_range must be black's value and then white's; got {value_range}.")
+    check_room(folder, count * _BLOCK)
+
+
+def write_images(
+    folder: Path,
+    spec: DataSpec,
+    count: int,
+    chunks: Iterable[Chunk],
+    sources: Sequence[str] = (),
+    value_range: Sequence[float] | None = None,
+) -> None:
+    """PNG files, named like the files in `sources`, or else by their number and their class."""
+    from PIL import Image
+
+    names, number = _names_like(sources), 0
+    with _filling(folder) as staged, progress_bar(total=count, delay=2, leave=False) as bar:
+        for samples, labels in chunks:
+            if not samples.isfinite().all():
+                raise InputError(
+                    "The generator's samples are not finite. Use an earlier checkpoint."
+                )
+            if value_range is not None or not spec.bounded:
+                samples = samples.double() * spec.scale[0] + spec.offset[0]
+                value_range = value_range or _likely_range(samples)
+            low, high = value_range or (-1, 1)
+            levels = ((samples.double() - low) * (255 / (high - low))).round().clamp(0, 255)
+            for row, pixels in enumerate(levels.to(torch.uint8).movedim(1, -1).squeeze(-1).numpy()):
+                name = f"{number:0{max(6, len(str(count - 1)))}d}"
+                if labels is not None:
+                    name += "_" + re.sub(r"[^\w-]", "_", spec.classes[labels[row]])[:40]
+                path = os.path.join(staged, names[number] if names else f"{name}.png")
+                if names:
+                    os.makedirs(os.path.dirname(path), exist_ok=True)
+                Image.fromarray(pixels).save(path, "PNG")
+                number += 1
+            bar.update(len(samples))
+
+
+def _names_like(sources: Sequence[str]) -> list[str]:
+    """a.jpg gives a.png. Beside a.bmp, it gives a.jpg.png."""
+    stems = [os.path.splitext(name)[0] for name in sources]
+    if max(Counter(stem.casefold() for stem in stems).values(), default=1) > 1:
+        stems = list(sources)
+    return [f"{stem}.png" for stem in stems]
+
+
+def _likely_range(samples: Tensor) -> tuple[float, float]:
+    """Floats do not say which value is white. A generator overshoots, so outliers do not count."""
+    low, high = np.quantile(samples.numpy(), [0.02, 0.98])
+    for black, white in (0, 1), (-1, 1), (0, 255):
+        margin = (white - black) / 4
+        if black - margin <= low and white / 10 < high <= white + margin:
+            warn(
+                f"The GAN was trained on floats, which do not say what white is. The images take "
+                f"{black} for black and {white} for white. Give --value_range to choose."
+            )
+            return black, white
+    raise InputError(
+        f"The GAN was trained on floats, and its samples run from about {low:.3g} to {high:.3g}. "
+        "Give the values of black and white, as in --value_range -1 1, or write a .npy file."
+    )
+
+
+@contextmanager
+def _filling(folder: Path) -> Iterator[Path]:
+    """The images appear once they are all there: a score of half of them would mislead."""
+    staged, is_new = folder / ".partial", not folder.exists()
+    try:
+        staged.mkdir(parents=True)
+        try:
+            yield staged
+            while entries := _some_entries(staged):
+                for name in entries:
+                    os.replace(os.path.join(staged, name), os.path.join(folder, name))
+        finally:
+            shutil.rmtree(staged, ignore_errors=True)
+            if is_new:
+                with suppress(OSError):
+                    folder.rmdir()  # only if it is empty
+    except OSError as error:
+        raise write_error(folder, error) from error
+
+
+def _some_entries(folder: Path) -> list[str]:
+    with os.scandir(folder) as entries:
+        return [entry.name for entry, _ in zip(entries, range(10_000), strict=False)]

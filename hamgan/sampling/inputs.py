@@ -1,0 +1,181 @@
+"""What a generator is given for each sample: the user's latents and conditions, or drawn ones."""
+
+import math
+from collections.abc import Sequence, Sized
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from hamgan.gan.game import GAN
+from hamgan.gan.generating import latent_rows, latent_shape_of
+from hamgan.paper.gaussian import GaussianGAN
+from hamgan.sampling.generator import to_training_units
+from hamgan.sources.image_folder import Pictures
+from hamgan.sources.pairs import read_conditions
+from hamgan.sources.spec import DataSpec
+from hamgan.sources.values import as_tensor, check_finite
+from hamgan.support.errors import InputError, check_count
+from hamgan.support.randomness import derive_seed
+
+
+class _NotGiven(int):
+    """A default that can be told from the same number, given."""
+
+
+USUAL_COUNT = _NotGiven(100)
+
+Given = Tensor | NDArray[Any] | Sequence[Any] | str | PathLike[str]
+
+
+class SampleInputs:
+    """Checks `sample`'s arguments against the game, and serves them by row.
+
+    Attributes:
+        count: How many samples they ask for.
+        key: Seeds the latents, and any noise of the generator's own.
+        names: The files that the conditions came from, if there is one for each sample.
+    """
+
+    def __init__(
+        self,
+        game: GAN | GaussianGAN,
+        count: int = USUAL_COUNT,
+        seed: int = 0,
+        label: str | int | None = None,
+        latents: Given | None = None,
+        condition: Given | None = None,
+    ) -> None:
+        check_count("count", count)
+        check_count("seed", seed, least=0)
+        self.key = derive_seed(seed, "samples")
+        self._shape = latent_shape_of(game)
+        self._latents = None if latents is None else _latents(latents, self._shape)
+        self._second = _labels_or_conditions(game.spec, label, condition)
+        self.count = _count(count, self._latents, None if condition is None else self._second)
+        names = self._second.names if isinstance(self._second, Pictures) else []
+        self.names = names if len(names) == self.count else []
+
+    def take(self, rows: NDArray[np.int64]) -> list[Tensor]:
+        """The arguments of `generate`."""
+        given = self._latents
+        latents = latent_rows(self.key, rows, self._shape) if given is None else given[rows]
+        if self._second is None:
+            return [latents]
+        places = torch.from_numpy(rows % len(self._second))
+        if isinstance(self._second, Pictures):  # read as they are needed
+            return [latents, self._second.take(places)[0]]
+        return [latents, self._second[places]]
+
+
+def stored_shape(spec: DataSpec) -> tuple[int, ...]:
+    """Of one sample, as the data itself lays it out."""
+    return tuple(spec.to_data_units(torch.zeros(1, *spec.shape)).shape[1:])
+
+
+def _count(count: int, latents: Tensor | None, conditions: Sized | None) -> int:
+    sizes = {} if count is USUAL_COUNT else {"count": count}
+    if latents is not None:
+        sizes["latents"] = len(latents)
+    if conditions is not None and (len(conditions) > 1 or not sizes):
+        sizes["condition"] = len(conditions)
+    if len(set(sizes.values())) > 1:
+        asked = ", and ".join(f"{name} for {size:,}" for name, size in sizes.items())
+        raise InputError(f"Samples are asked for in different numbers: {asked}. Make them agree.")
+    return next(iter(sizes.values()), int(count))
+
+
+def _latents(given: Given, shape: tuple[int, ...]) -> Tensor:
+    values = _numbers(given, "latents")
+    if values.shape[1:] not in (shape, (math.prod(shape),)):
+        raise InputError(
+            f"latents has the shape {tuple(values.shape)}, but this generator's is "
+            f"{_batch_of(shape)}. Give a row for each sample."
+        )
+    return values.double().reshape(-1, *shape)
+
+
+def _labels_or_conditions(
+    spec: DataSpec, label: str | int | None, condition: Given | None
+) -> Tensor | Pictures | None:
+    """They repeat, if there are more samples."""
+    if label is not None and condition is not None:
+        raise InputError("label and condition both choose what to generate. Give one.")
+    if spec.condition is not None and label is None:
+        return _conditions(spec, condition)
+    if label is None and condition is None:
+        return torch.arange(len(spec.classes)) if spec.classes else None
+    if not spec.classes:
+        raise InputError(
+            f"This GAN has no classes. Leave out the {'condition' if label is None else 'label'}, "
+            "or train with --data.conditional true."
+        )
+    return _labels(spec, [str(label)] if condition is None else condition)
+
+
+def _labels(spec: DataSpec, given: Given) -> Tensor:
+    if isinstance(given, str | PathLike):
+        given = [given] if given in spec.classes else _array_file(given, "condition")
+    values = np.atleast_1d(np.asarray(given.cpu() if isinstance(given, Tensor) else given))
+    if values.ndim == 1 and len(values):
+        if values.dtype.kind == "U":
+            return torch.tensor([_label(spec, name) for name in values.tolist()])
+        if values.dtype.kind in "iu" and 0 <= values.min() <= values.max() < len(spec.classes):
+            return torch.from_numpy(values.astype(np.int64))
+    raise InputError(
+        "For this GAN, condition must be a list of class names, or of whole numbers from 0 to "
+        f"{len(spec.classes) - 1}."
+    )
+
+
+def _label(spec: DataSpec, name: str) -> int:
+    if name not in spec.classes:
+        names = ", ".join(spec.classes[:20]) + (", …" if len(spec.classes) > 20 else "")
+        raise InputError(f"There is no class {name}. Choose one of {names}.")
+    return spec.classes.index(name)
+
+
+def _conditions(spec: DataSpec, given: Given | None) -> Tensor | Pictures:
+    assert spec.condition is not None
+    if given is None:
+        raise InputError(
+            "This GAN was trained on pairs, so each sample needs a condition. Give a folder of "
+            "images or an .npy file as --condition, or a tensor as condition=."
+        )
+    if isinstance(given, str | PathLike) and Path(given).suffix.lower() != ".npy":
+        return read_conditions(given, spec)
+    values = _numbers(given, "condition")
+    if values.shape[1:] != (stored := stored_shape(spec.condition)):
+        raise InputError(
+            f"condition has the shape {tuple(values.shape)}, but this GAN's conditions have "
+            f"{_batch_of(stored)}. Give a row for each sample, laid out as in training."
+        )
+    return to_training_units(spec.condition, values)
+
+
+def _numbers(given: Given, name: str) -> Tensor:
+    values = as_tensor(
+        _array_file(given, name) if isinstance(given, str | PathLike) else given, name
+    )
+    if values.ndim == 0 or len(values) == 0:
+        raise InputError(f"{name} has no rows. Give one for each sample.")
+    check_finite(values, range(len(values)), name)
+    return values
+
+
+def _array_file(path: str | PathLike[str], name: str) -> NDArray[Any]:
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(
+            f"Cannot read {name} from {path}: {error}. Give an .npy file, as numpy.save writes."
+        ) from error
+
+
+def _batch_of(shape: tuple[int, ...]) -> str:
+    return f"({', '.join(['N', *map(str, shape)])})"

@@ -1,0 +1,1 @@
+"""Takes, saves and resumes a step of any method."""

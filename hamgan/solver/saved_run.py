@@ -1,0 +1,52 @@
+"""The solver's part of a checkpoint."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hamgan.solver.solver import Solver
+from hamgan.support import legacy
+from hamgan.support.formats import check_same_run, own_part, stamped_part
+from hamgan.support.private import tree_map_only
+from hamgan.support.randomness import generator_states, set_generator_states
+
+
+def save_run(checkpoint: dict[str, Any], solver: Solver) -> None:
+    """The weights in it become the run's output: those that the monitors measure."""
+    part, layout = stamped_part(checkpoint), solver.layout
+    part["identity"] = _identity(solver.game, solver.method)
+    if "optimizer_states" in checkpoint:  # or only the weights were asked for
+        part.update(run=solver.state_dict(), generators=generator_states(layout.device))
+    if solver.method.output != "last":
+        output = dict(zip(map(id, layout.parameters), layout.split(solver.output()), strict=True))
+        for name, parameter in solver.game.named_parameters(remove_duplicate=False):
+            if id(parameter) in output and name in checkpoint["state_dict"]:
+                checkpoint["state_dict"][name] = output[id(parameter)].clone()
+
+
+def check_resumable(checkpoint: dict[str, Any], game: object, method: object) -> None:
+    own_part(checkpoint)  # It refuses a file of another program, or of a newer format.
+    check_same_run(legacy.identity_of_run(checkpoint), _identity(game, method))
+
+
+def restore_generators(checkpoint: dict[str, Any], device: torch.device) -> None:
+    """So that a callback's own random numbers go on as in an unbroken run."""
+    if states := own_part(checkpoint).get("generators"):
+        set_generator_states(tree_map_only(Tensor, Tensor.cpu, states), device)
+
+
+def _identity(game: Any, method: Any) -> dict[str, Any]:
+    """What gives the saved state its meaning."""
+    loss, inner, names = getattr(game, "loss", None), method, []
+    while hasattr(inner := getattr(inner, "method", None), "direction"):
+        names.append(type(inner).__name__)
+    return {
+        "game": type(game).__name__,
+        "loss": loss if isinstance(loss, str) else "its own",
+        "method": type(method).__name__,
+        "inner method": " of ".join(names),
+        "data module": type(game.trainer.datamodule).__name__,
+        "output": method.output,
+        "restart_every": getattr(method, "restart_every", None),
+    }

@@ -1,0 +1,276 @@
+"""The one owner of a step, and of all that changes in a run. It knows no Trainer."""
+
+import math
+from collections.abc import Collection
+from contextlib import nullcontext
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from hamgan.compiling.direction import CompiledDirections
+from hamgan.core.checks.findings import findings
+from hamgan.core.checks.first_pass import checked_field
+from hamgan.core.draw import Draw
+from hamgan.core.field import State
+from hamgan.core.passes import Timing
+from hamgan.core.precision import full_float32
+from hamgan.core.theory import Choice
+from hamgan.data.module import GameDataModule
+from hamgan.games.base import Game
+from hamgan.solver.descent import Descent, OptimizerStep
+from hamgan.solver.optimizers import for_each_player, plain_momentum, rescale
+from hamgan.solver.rule import Rule
+from hamgan.solver.step_size import choose_step_size
+from hamgan.support.errors import DivergedError, InputError, warn
+from hamgan.support.formats import check_storable
+from hamgan.support.private import tree_map_only
+
+
+class Solver:
+    """Carries a method out on a game that has its final weights, type and device.
+
+    Args:
+        method: A `hamgan.Method`.
+        saved: An earlier `state_dict`. `begin` takes it up, once the optimiser has its own state.
+
+    Attributes:
+        state: The rule's state; None before the first step.
+        cost: Component gradients evaluated so far.
+    """
+
+    def __init__(
+        self, method: Any, game: Game, data: GameDataModule, saved: dict[str, Any] | None = None
+    ) -> None:
+        self.method, self.game, self.data = method, game, data
+        self._saved = saved = saved or {}
+        method.prepare(data)
+        self.field = checked_field(game, data, method.second_order)
+        self.layout = self.field.layout
+        if self.field.projection and (reason := method.why_not_projected()):
+            raise InputError(
+                f"{type(game).__name__} has constraints, but {reason}. Use Consensus with its "
+                "biased estimator, Extragradient or AlternatingGDA."
+            )
+        if method.full_pass:  # before any trace, which could not try the chunks out
+            self.field.chunking.plan(self.field, data.size)
+        kept = isinstance(method.lr, str) and saved.get("lr") == method.lr  # it was chosen at x0
+        self.optimizer, self.scheduler = choose_step_size(
+            method, self.field, Choice(**saved["choice"]) if kept else None
+        )
+        if saved and not kept:
+            method.choice.bound = {}  # the theorems start from x0
+        self.step_sizes = for_each_player(method.choice.lr, self.layout)
+        self.descent = Descent(self.optimizer, self.field)
+        self.field.projection.step = self.layout.spread(self.step_sizes, self.layout.player_sizes)
+        self.rule = Rule(method)
+        is_plain = plain_momentum(self.optimizer, self.layout) is not None
+        self.turns = method.turns(len(self.layout.players), is_plain)
+        self.directions = CompiledDirections(eager=not method.compile)
+        self.state: State | None = None
+        self.cost: int = saved.get("cost", 0)
+        self._unpaid = self.field.cost + saved.get("unpaid", 0)  # counted with the next step
+        self._last_iterate: Tensor | None = None  # set while the game holds the output instead
+        self._frozen: list[int] = saved.get("frozen", [])
+        self._sum_of_x: float | None = None  # as the last step left it
+        exact = method.subtracts_gradients and self.layout.dtype == torch.float32
+        self._precision: Any = full_float32 if exact else nullcontext
+        self._watching = method.second_order and method.checks != "off"
+
+    def check(self) -> None:
+        """Say what in the game's code would make the run wrong."""
+        method = self.method
+        if method.checks != "off":
+            for finding in findings(self.field, method.second_order, method.one_sided):
+                warn(finding, as_error=method.checks == "error")
+
+    def use_bfloat16(self) -> None:
+        """For the passes. The weights, the direction and the optimiser stay in float32."""
+        check_bears_bfloat16(self.method)
+        device = self.layout.device.type
+        self.field.autocast = partial(torch.autocast, device, torch.bfloat16, cache_enabled=False)
+        self._precision = partial(torch.autocast, device, enabled=False)  # a trainer turns it on
+
+    def begin(self) -> None:
+        saved, self._saved = self._saved, {}
+        if not saved:
+            if self.field.projection:
+                self.layout.write(self.field.projection(self.layout.read()))
+            return
+        saved = tree_map_only(Tensor, lambda tensor: tensor.to(self.layout.device), saved)
+        self.state = saved["state"]
+        for k in self._frozen:
+            self.layout.parameters[k].requires_grad_(False)
+        self.game.loss_state = saved.get("loss_state", self.game.loss_state)
+        if saved["last_iterate"] is not None:
+            self.layout.write(saved["last_iterate"])
+        if isinstance(self.scheduler, ReduceLROnPlateau):
+            self.scheduler.load_state_dict(saved["plateau"])
+        if saved["step_sizes"] != self.step_sizes:  # the optimiser has been given the old ones
+            pairs = zip(self.step_sizes, saved["step_sizes"], strict=True)
+            rescale(self.optimizer, self.scheduler, self.layout, [new / old for new, old in pairs])
+
+    def step(self, draw: Draw, optimizer_step: OptimizerStep | None = None) -> Tensor:
+        """One iteration of the method. Returns the sum of the players' losses.
+
+        One that fails leaves the parameters and the rule's state as they were.
+        """
+        field, layout = self.field, self.layout
+        before, state = layout.read(), self.state
+        self.descent.optimizer_step = optimizer_step
+        try:
+            with self._precision():
+                self._start(before)
+                field.timing = Timing(draw.step)
+                self.method.move(self, before, draw.moved(layout.device, layout.dtype))
+                after = self._follow_events(before, draw)
+            loss = self._checked_loss(before, after, draw.step)
+        except BaseException:
+            layout.write(before)
+            self.state = state
+            raise
+        finally:
+            field.training = False
+            field.generators.give_back()
+        if field.advanced:
+            layout.write_buffers(self.data.processes.agree(field.advanced))
+        if field.loss_state is not None:
+            self.game.loss_state = field.loss_state
+            check_storable(field.loss_state, "loss_state")
+        if self.scheduler is not None and not isinstance(self.scheduler, ReduceLROnPlateau):
+            self.scheduler.step()
+        self.cost, self._unpaid = self.cost + self._unpaid + field.cost, 0
+        self.game.after_step()
+        self.game.update_averages(draw.step + 1)
+        return loss
+
+    def take_turns(self, x: Tensor, draw: Draw) -> None:
+        """Move along the rule's direction, or by each of the method's turns."""
+        if not self.turns:
+            self.descend(self.direction(x, draw))
+            return
+        assert self.state is not None
+        start, self.state = x, self.rule.counting(x, self.state)
+        for k, turn in enumerate(self.turns):
+            if k > 0:
+                x = self.field.live = self.layout.read()
+            batch = draw.batch(turn.batch)
+            own = Draw(batch, batch.size, step=draw.step)
+            direction = partial(self.rule.turn_direction, turn.player)
+            d, _ = self.directions(turn.player, direction, self.field, x, {}, own, self.lr())
+            if turn.from_start:
+                self.layout.write(start)
+            moving = None if turn.player is None else [turn.player]
+            self.descend(d, moving, counted=k == len(self.turns) - 1)
+
+    def direction(self, x: Tensor, draw: Draw) -> Tensor:
+        """The rule's direction, which also advances its state."""
+        assert self.state is not None
+        arguments = self.field, x, self.state, draw, self.lr()
+        d, self.state = self.directions("rule", self.rule.direction, *arguments)
+        return d
+
+    def descend(
+        self, d: Tensor, players: Collection[int] | None = None, counted: bool = True
+    ) -> None:
+        """An optimiser step along −d. Lightning counts steps by these, so count exactly one."""
+        self.field.generators.give_back()
+        self.field.live = None
+        self.descent.step(d, players, counted)
+
+    def lr(self) -> Tensor:
+        """The current step size: one number, or one for each entry of x if they differ."""
+        return self.descent.step_size(one_number=len(set(self.step_sizes)) == 1)
+
+    def output(self) -> Tensor:
+        """The run's result, were it to end now."""
+        x = self.layout.read()
+        return x if self._last_iterate is not None else self.rule.output(x, self.state)
+
+    def end(self) -> None:
+        """Give the game the run's result."""
+        if self.rule.has_own_output:
+            output, self._last_iterate = self.output(), self.layout.read()
+            self.layout.write(output)
+
+    def state_dict(self) -> dict[str, Any]:
+        if self._saved:  # restored, and not trained since
+            return self._saved
+        plateau = self.scheduler if isinstance(self.scheduler, ReduceLROnPlateau) else None
+        last = self._last_iterate
+        return {
+            "state": self.state,
+            "cost": self.cost,
+            "unpaid": self._unpaid,
+            "lr": self.method.lr,
+            "choice": asdict(self.method.choice),
+            "step_sizes": self.step_sizes,
+            "last_iterate": self.layout.read()
+            if last is None and self.rule.has_own_output
+            else last,
+            "plateau": None if plateau is None else plateau.state_dict(),
+            "frozen": self._frozen,
+            "loss_state": self.game.loss_state,
+        }
+
+    def _start(self, x: Tensor) -> None:
+        frozen, cost = self.layout.frozen(), 0
+        if self.state is None or frozen != self._frozen:  # a snapshot of the old field is no use
+            self.field.begin(live=x)
+            output = {k: v for k, v in (self.state or {}).items() if k.startswith("output/")}
+            self.state, cost = self.rule.start(self.field, x) | output, self.field.cost
+            self._frozen = frozen
+            self.directions.forget()
+        self.field.begin(live=x, training=True)
+        self.field.cost = cost
+
+    def _follow_events(self, before: Tensor, draw: Draw) -> Tensor:
+        assert self.state is not None
+        x = after = self.layout.read()
+        self.field.live, self.field.timing = None, Timing()
+        for event in self.rule.events:
+            if event.when(draw.step, draw.coins):
+                x, self.state = self.rule.follow(event, self.field, before, x, self.state)
+        if x is not after:
+            self.layout.write(x)
+        return x
+
+    def _checked_loss(self, before: Tensor, after: Tensor, step: int) -> Tensor:
+        """The step's one wait for the device."""
+        first, *others = self.field.losses or [after.new_zeros(())]
+        loss = sum(others, start=first)
+        # All processes must stop together, or the others would wait.
+        losses, sum_before, sum_after = self.data.processes.read(loss, before.sum(), after.sum())
+        if not (math.isfinite(losses) and math.isfinite(sum_after)):
+            advice = (
+                "Check the data and the losses for NaN"
+                if step == 0
+                else "Try a step size ten times smaller (--method.lr), or --method.clip_norm"
+            )
+            what = "A parameter" if math.isfinite(losses) else "A loss"
+            message = f"{what} stopped being finite at step {step + 1}. {advice}."
+            raise DivergedError(message, step + 1)
+        self._notice_outside_change(sum_before)
+        self._sum_of_x = sum_after
+        return loss
+
+    def _notice_outside_change(self, sum_of_x: float) -> None:
+        if self._watching and self._sum_of_x not in (None, sum_of_x):
+            self._watching = False
+            warn(
+                "The parameters were changed between two steps, as by a clamp in after_step or in "
+                "a callback. ∇H knows nothing of that, so the run can end at a wrong point. Define "
+                "a constraint in Game.project, or with GAN(clip=).",
+                as_error=self.method.checks == "error",
+            )
+
+
+def check_bears_bfloat16(method: Any) -> None:
+    if method.subtracts_gradients:
+        raise InputError(
+            f"{type(method).__name__} subtracts gradients at nearby points, and with bf16-mixed's "
+            "three digits only their rounding would be left. Use 32-true."
+        )

@@ -1,0 +1,133 @@
+"""A source over a folder or a zip file of pictures, each decoded when it is needed."""
+
+import logging
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hamgan.sources.image_files import picture_shape, read_picture
+from hamgan.sources.labels import no_labels, number_classes
+from hamgan.sources.picture_stores import PictureFile, Store, open_store
+from hamgan.sources.source import FINGERPRINT_SAMPLES, Source, labels_at, spread
+from hamgan.sources.values import CHANNEL_COUNTS, for_training, picture_spec
+from hamgan.support.errors import InputError, check_choice, check_count, warn
+
+HEADERS_READ = 2000
+LARGEST_KEPT_SIDE = 256
+DEFAULT_SIDE = 64
+MAX_SIDE = 4096
+
+log = logging.getLogger(__name__)
+
+
+class Pictures(Source):
+    """The named pictures of a store, brought to one size. `below` is left out of `names`."""
+
+    def __init__(
+        self,
+        store: Store,
+        names: list[str],
+        image_size: int | Sequence[int] | None = None,
+        channels: int | None = None,
+        below: str = "",
+    ) -> None:
+        size = None if image_size is None else _height_and_width(image_size)
+        if channels is not None:
+            check_count("--data.channels", channels)
+            check_choice("--data.channels", channels, CHANNEL_COUNTS)
+        if not names:
+            raise InputError(
+                f"{store.path} holds no images or IDX files. Give a folder of pictures (such as "
+                "PNG or JPEG), or the path of one table or array."
+            )
+        self._store, self._below = store, below
+        # One array: forked workers would gradually copy a list of strings by reading it.
+        self._names = np.array([name.encode(errors="surrogateescape") for name in names])
+        self._labels: Tensor | None = None
+        shapes = {picture_shape(self.file(index)) for index in spread(len(self), HEADERS_READ)}
+        shape = (channels or max(shapes)[0], *(size or _default_size(shapes, store.path)))
+        self._presumed_grey = channels is None and shape[0] == 1 and len(self) > HEADERS_READ
+        self.spec = picture_spec(shape, ())
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    @property
+    def names(self) -> list[str]:
+        """Each picture's path within its folder."""
+        return [self.file(index).name.removeprefix(self._below) for index in range(len(self))]
+
+    def file(self, index: int) -> PictureFile:
+        return PictureFile(self._store, self._names[index].decode(errors="surrogateescape"))
+
+    def take(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
+        pictures = np.empty((len(indices), *self.spec.shape), np.float32)
+        for place, path in enumerate(map(self.file, indices.tolist())):
+            if self._presumed_grey and picture_shape(path)[0] != 1:
+                raise InputError(
+                    f"{path} is in colour, among grey images. Set --data.channels to 1 or 3."
+                )
+            pictures[place] = read_picture(path, self.spec.shape)
+        return for_training(torch.from_numpy(pictures), self.spec), labels_at(self._labels, indices)
+
+    def _identity(self) -> Iterator[Tensor | bytes | None]:
+        # The files, not their pixels: JPEG decoders differ between machines.
+        yield self._labels
+        yield torch.tensor([self._store.size(self.file(index).name) for index in range(len(self))])
+        for index in spread(len(self), FINGERPRINT_SAMPLES):
+            with self.file(index).open() as file:
+                yield file.read()
+
+
+class ImageFolder(Pictures):
+    """All pictures of a folder or a zip file. Its subfolders are the classes."""
+
+    def __init__(
+        self,
+        folder: Path,
+        labelled: bool,
+        image_size: int | Sequence[int] | None = None,
+        channels: int | None = None,
+    ) -> None:
+        store = open_store(folder)
+        names = store.names()
+        subfolders = [_subfolder(folder, name) for name in names] if labelled else None
+        super().__init__(store, names, image_size, channels)
+        classes, self._labels = number_classes(subfolders, str(folder))
+        self.spec = picture_spec(self.spec.shape, classes)
+        if {name.partition("/")[0] for name in names} == {"input", "target"}:
+            warn(
+                f"{folder} holds input/ and target/, whose images are all taken for samples. To "
+                "train on them as pairs, use --config pairs, or --data.conditional paired."
+            )
+
+
+def _subfolder(folder: Path, name: str) -> str:
+    if "/" not in name:
+        raise no_labels(str(folder / name), "Put each image in a subfolder named for its class")
+    return unicodedata.normalize("NFC", name.split("/")[0])
+
+
+def _height_and_width(image_size: int | Sequence[int]) -> tuple[int, ...]:
+    sides = tuple(image_size) if isinstance(image_size, list | tuple) else (image_size,) * 2
+    if len(sides) != 2 or not all(type(side) is int and 0 < side <= MAX_SIDE for side in sides):
+        raise InputError(
+            f"--data.image_size must be a whole number from 1 to {MAX_SIDE}, or a height and a "
+            f"width; got {image_size!r}."
+        )
+    return sides
+
+
+def _default_size(shapes: set[tuple[int, int, int]], folder: Path) -> tuple[int, ...]:
+    size, *others = {shape[1:] for shape in shapes}
+    if not others and max(size) <= LARGEST_KEPT_SIDE:
+        return size
+    log.warning(
+        f"The images in {folder} are {'of mixed sizes' if others else 'large'}, so they are scaled "
+        f"and cropped to {DEFAULT_SIDE}×{DEFAULT_SIDE}. Choose a size with --data.image_size."
+    )
+    return DEFAULT_SIDE, DEFAULT_SIDE

@@ -1,0 +1,188 @@
+"""Decides which reader a source needs, and which options that reader takes."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset
+
+from hamgan.sources import mixtures, packaged
+from hamgan.sources.arrays import array_source, grey_picture_source
+from hamgan.sources.dataset import DatasetSource
+from hamgan.sources.idx_files import (
+    find_idx_labels,
+    find_idx_pictures,
+    is_idx_pictures,
+    read_idx,
+)
+from hamgan.sources.labels import no_labels
+from hamgan.sources.numpy_files import read_numpy_file
+from hamgan.sources.picture_stores import is_zip
+from hamgan.sources.source import Source
+from hamgan.sources.stream import Stream
+from hamgan.sources.tables import TABLE_OPTIONS, is_table, open_table
+from hamgan.support.errors import InputError
+
+# What opens a source, given `labelled` and options, and the names of the options that it takes.
+Reader = tuple[Callable[..., Source | Stream], tuple[str, ...]]
+
+NAMED: dict[str, Reader] = {
+    "ring": (mixtures.ring, ()),
+    "grid": (mixtures.grid, ()),
+    "digits": (packaged.digits, ()),
+    "mnist": (packaged.mnist, ()),
+    **{name: (partial(packaged.packaged_table, name), ("columns",)) for name in packaged.TABLES},
+}
+
+
+def open_source(
+    source: str | PathLike[str] | Tensor | np.ndarray | Dataset,
+    *,
+    labelled: bool = False,
+    columns: Sequence[str] | None = None,
+    label_column: str | None = None,
+    image_size: int | Sequence[int] | None = None,
+    channels: int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    array: str | None = None,
+    paired: bool = False,
+) -> Source | Stream:
+    """Open a GAN's data. An IterableDataset gives a Stream, and anything else a Source.
+
+    Args:
+        source: A built-in name, a file or folder, a tensor, an array or a Dataset.
+        labelled: Whether to give each sample's class.
+        columns: The columns of a table to train on. By default, all but `label_column`.
+        label_column: The column of a table, or the array of an .npz file, with the classes.
+        image_size: The side, or the height and width, that a folder's images are brought to.
+        channels: 1 to read a folder's images as grey, 3 as colour, 4 with alpha.
+        encoding: Of a table file. This and the next three are detected unless they are given.
+        delimiter: What separates the cells: one character, "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        header: Whether the first row names the columns.
+        array: The array of an .npz file with the samples.
+        paired: Whether to give each sample's condition, in place of a class.
+    """
+    options = {
+        "columns": columns,
+        "label_column": label_column,
+        "image_size": image_size,
+        "channels": channels,
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "header": header,
+        "array": array,
+    }
+    given = {name: value for name, value in options.items() if value is not None}
+    is_named = isinstance(source, str | PathLike)
+    origin = str(source) if is_named else f"a {type(source).__name__}"
+    try:
+        read, accepted = _reader_for_pairs(source, origin) if paired else _reader_for(source)
+        for name in given:
+            if name not in accepted:
+                raise InputError(f"--data.{name} does not apply to {origin}. Leave it out.")
+        return read(labelled, **given)
+    except OSError as error:
+        if not is_named:
+            raise
+        raise InputError(f"{origin} cannot be read ({error}). Check its permissions.") from error
+
+
+def _reader_for(source: object) -> Reader:
+    if isinstance(source, str) and source in NAMED:
+        return NAMED[source]
+    if isinstance(source, str | PathLike) and source != "":
+        return _reader_for_path(Path(source).expanduser())
+    if is_table(source):
+        return partial(open_table, source), TABLE_OPTIONS
+    if isinstance(source, Tensor | np.ndarray):
+        return partial(_open_array, source), ()
+    if isinstance(source, IterableDataset):
+        return partial(Stream, source), ()
+    if isinstance(source, Dataset):
+        return partial(DatasetSource, source), ()
+    raise InputError(
+        f"--data.source must be a name ({', '.join(NAMED)}), a path, a tensor, an array or a "
+        f"Dataset; got {source!r:.60}."
+    )
+
+
+def _reader_for_pairs(source: object, origin: str) -> Reader:
+    if isinstance(source, IterableDataset):
+        return partial(Stream, source, paired=True), ()
+    if isinstance(source, Dataset):
+        return partial(DatasetSource, source, paired=True), ()
+    if isinstance(source, str | PathLike) and source != "" and source not in NAMED:
+        path = Path(source).expanduser()
+        if not path.exists():
+            raise InputError(f"There is no folder {path.absolute()}. Give a path that exists.")
+        if path.is_dir() or is_zip(path):
+            from hamgan.sources.pairs import PairedFolder  # Imports Pillow.
+
+            return lambda _, **options: PairedFolder(path, **options), ("image_size", "channels")
+    raise InputError(
+        f"There are no pairs in {origin}. Give a folder or a zip file with input/ and target/, or "
+        "a Dataset of (sample, condition), such as TensorDataset(samples, conditions)."
+    )
+
+
+def _reader_for_path(path: Path) -> Reader:
+    if not path.exists():
+        raise InputError(
+            f"There is no file or folder {path.absolute()}. "
+            f"Give a path that exists, or one of {', '.join(NAMED)}."
+        )
+    if path.is_dir() and (pictures := find_idx_pictures(path)):
+        return partial(_open_idx, pictures), ()
+    if path.is_dir() or is_zip(path):
+        from hamgan.sources.image_folder import ImageFolder  # Imports Pillow.
+
+        return partial(ImageFolder, path), ("image_size", "channels")
+    if is_idx_pictures(path):
+        return partial(_open_idx, path), ()
+    suffix = path.suffix.lower()
+    if suffix in (".npy", ".npz"):
+        return partial(_open_numpy, path), ("array", "label_column") if suffix == ".npz" else ()
+    if is_table(path):
+        return partial(open_table, path), TABLE_OPTIONS
+    raise InputError(
+        f"{path} is not a kind of file that can be read. Save a table as .csv, .tsv or .txt, and "
+        "an array as .npy or .npz. For images, give their folder or a .zip file."
+    )
+
+
+def _open_array(array: Tensor | np.ndarray, labelled: bool) -> Source:
+    if labelled:
+        raise no_labels("A tensor or an array", "Give TensorDataset(samples, labels)")
+    return array_source(array, None, "The array")
+
+
+def _open_numpy(
+    path: Path, labelled: bool, array: str | None = None, label_column: str | None = None
+) -> Source:
+    samples, labels = read_numpy_file(path, array, label_column, labelled)
+    if labelled and labels is None:
+        raise no_labels(str(path), "Save both with numpy.savez(file, x=samples, y=labels)")
+    return array_source(samples, labels, str(path))
+
+
+def _open_idx(path: Path, labelled: bool) -> Source:
+    pictures, labels = read_idx(path, axes=3), None
+    if labelled:
+        label_file = find_idx_labels(path)
+        if label_file is None:
+            raise no_labels(str(path), "Put its labels-idx1-ubyte file beside it")
+        labels = read_idx(label_file, axes=1)
+        if len(labels) != len(pictures):
+            raise InputError(
+                f"{label_file} has {len(labels)} labels for {len(pictures)} images. "
+                "Use the two files of one set."
+            )
+    return grey_picture_source(pictures, labels, str(path))

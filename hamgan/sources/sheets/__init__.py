@@ -1,0 +1,1 @@
+"""Reads CSV files, workbooks, Parquet files and DataFrames into cells."""

@@ -1,0 +1,54 @@
+"""Samples from a user's IterableDataset, which can only be read in order."""
+
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import Any
+
+from torch import Tensor
+from torch.utils.data import IterableDataset
+
+from hamgan.sources.items import ItemReader, declared_classes
+from hamgan.support.errors import InputError
+from hamgan.support.randomness import seeded
+
+
+class Stream:
+    def __init__(
+        self, dataset: IterableDataset, labelled: bool = False, paired: bool = False
+    ) -> None:
+        self._dataset = dataset
+        self._origin = type(dataset).__name__
+        classes = declared_classes(dataset) if labelled else ()
+        if labelled and not classes:
+            raise InputError(
+                f"The classes of the stream {self._origin} cannot be counted in advance. "
+                "Give it a `classes` attribute that lists their names."
+            )
+        with seeded(1):  # a random stream must start alike, or a resumed run sees other data
+            items = iter(dataset)
+            first = list(islice(items, 1))
+        if not first:
+            raise InputError(f"The stream {self._origin} is empty. Its __iter__ must yield items.")
+        self._reader = ItemReader(first[0], self._origin, classes, paired)
+        self.spec = self._reader.spec
+        # Kept for the first pass, because a stream may be unable to give its first item twice.
+        self._begun: Iterator[Any] | None = chain(first, items)
+
+    def samples(self) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Samples and their labels or conditions without end: the stream starts again."""
+        conditional = self.spec.classes or self.spec.condition
+        while True:
+            items, self._begun = self._begun or iter(self._dataset), None
+            index = None
+            for index, item in enumerate(items):
+                label = self._reader.condition(item, index) if conditional else None
+                yield self._reader.sample(item, index), label
+            if index is None:
+                raise InputError(
+                    f"The stream {self._origin} has ended and cannot start again. "
+                    "Make its __iter__ begin anew on each call, or train for fewer steps."
+                )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A running generator cannot be pickled, so a copy starts the stream itself.
+        return {**self.__dict__, "_begun": None}

@@ -1,0 +1,192 @@
+"""The data module for a table of mixed types."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.utilities import rank_zero_only
+from torch.utils.data import Dataset
+
+from hamgan.gan.data import GANDataModule
+from hamgan.sources.sheets import limits
+from hamgan.sources.sheets.cells import Sheet
+from hamgan.sources.sheets.csv_numbers import parse_numbers
+from hamgan.sources.sheets.numeric_table import Table
+from hamgan.sources.sheets.reading import check_options
+from hamgan.sources.source import Source
+from hamgan.sources.tables import TableSource
+from hamgan.support.errors import InputError
+from hamgan.tables.column_types import Category, Column, Fresh
+from hamgan.tables.encoding import EncodedRows
+from hamgan.tables.inference import infer_columns
+from hamgan.tables.opening import READER_OPTIONS, open_sheet
+from hamgan.tables.relation_search import find_relations
+from hamgan.tables.schema import Schema
+from hamgan.tables.summary import summarise
+
+log = logging.getLogger(__name__)
+
+_FEW_ROWS = 30
+
+
+class TableDataModule(GANDataModule):
+    """A table of numbers, categories, dates and text, with gaps, for a TableGAN.
+
+    A source that is no table, such as a folder of images, is served as by GANDataModule.
+
+    Args:
+        source: A CSV or TSV file (also gzipped), a workbook, a Parquet file, a DataFrame, a matrix,
+            or the name of one of scikit-learn's tables.
+        latent_dim: The size of the generator's input. By default 32.
+        batch_size: Rows in each of the batches i and j. By default 8 to 128, by the table's size.
+        conditional: Give the classes of `label_column` their exact shares in samples.
+        columns: The columns to train on. By default, all.
+        label_column: The column that `hamgan sample --label` fixes.
+        types: Overrules what is inferred. From a column's name to number, whole, category, boolean,
+            code, date, time, identifier, text or skip, or to the format of its dates.
+        relations: Whether to look for lookups, orders and sums, and keep them in samples.
+        sheet: Of a workbook. By default, the first that is not empty.
+
+    Attributes:
+        table: The rows and their schema; None for a source that is no table.
+    """
+
+    def __init__(
+        self,
+        source: str | Path | Dataset | torch.Tensor | None = None,
+        latent_dim: int | None = None,
+        batch_size: int | None = None,
+        conditional: bool = False,
+        columns: list[str] | str | None = None,
+        label_column: str | None = None,
+        types: dict[str, str] | None = None,
+        relations: bool = True,
+        sheet: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        options = {key: kwargs.pop(key, None) for key in READER_OPTIONS}
+        types = dict(types or {})
+        if isinstance(columns, str):
+            columns = columns.split(",")
+        found = open_sheet(source, conditional, columns, label_column, types, sheet, options)
+        self.table: EncodedRows | None = None
+        self._given_latent_dim = latent_dim
+        sizes: dict[str, Any] = {"latent_dim": 16 if latent_dim is None else latent_dim}
+        if found is None:
+            own = {"types": types or None, "sheet": sheet}
+            check_options(own, (), "a source that is no table")
+            sizes["batch_size"] = 64 if batch_size is None else batch_size
+            options |= {"columns": columns, "label_column": label_column}
+            super().__init__(source, conditional=conditional, **sizes, **options, **kwargs)
+            return
+        cells, label = found
+        self.origin, self._label_column = cells.origin, label_column or ""
+        self.table = _encoded(cells, types, relations, label, conditional)
+        sizes["batch_size"] = _batch_size(self.table.schema) if batch_size is None else batch_size
+        # The base class is shown one row: it has no reader for mixed tables.
+        super().__init__(torch.zeros(1, 1), **sizes, **kwargs)
+        self._plain = self._as_numbers()
+        self.serve(encoded=False)
+
+    def serve(self, encoded: bool) -> None:
+        """Encoded rows for a TableGAN. For any other GAN, numbers as GANDataModule gives them."""
+        if self.table is None:
+            return
+        given = self._given_latent_dim
+        if self._plain is not None and not encoded:
+            self.samples, self.latent_dim = self._plain, given or 16
+            self.spec = replace(self._plain.spec, class_column=self._label_column)
+        else:
+            self.samples, self.spec = self.table, self.table.spec
+            self.latent_dim = (given or 32) + self.table.schema.noise_width
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether GANDataModule would take this source too."""
+        return self.table is None or self._plain is not None
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        game = self.trainer and self.trainer.lightning_module
+        if game and not self.is_numeric and not hasattr(game, "schema"):
+            raise InputError(
+                f"{self.origin} has text, dates or gaps, which {type(game).__name__} cannot make. "
+                "Use TableGAN."
+            )
+
+    def _as_numbers(self) -> Source | None:
+        assert self.table is not None
+        schema, values = self.table.schema, self.table.values
+        places = schema.number_columns()
+        if places is None or np.isnan(values[:, places]).any():
+            return None
+        labels = None
+        if schema.conditional:
+            label = schema.names.index(schema.label)
+            texts = schema.columns[label].texts(values[:, label])
+            numbers = np.array(parse_numbers(texts, "."))
+            labels = numbers if (numbers % 1 == 0).all() else np.array(texts)
+        names = tuple(schema.names[place] for place in places)
+        return TableSource(Table(names, schema.numbers(values), labels), self.origin)
+
+
+def _batch_size(schema: Schema) -> int:
+    """A small table is seen less often, so that it is not learnt by heart."""
+    return 2 ** int(np.clip(np.round(np.log2(schema.rows / 24)), 3, 7))
+
+
+def _encoded(
+    cells: Sheet, types: dict[str, str], relations: bool, label: str, conditional: bool
+) -> EncodedRows:
+    asked = cells.types | {name: kind for name, kind in types.items() if kind != "skip"}
+    columns, values = infer_columns(cells, {label: "category"} | asked if label else asked)
+    _check_learnable(columns, values, cells.origin)
+    schema = Schema.of(
+        columns,
+        find_relations(columns, values) if relations else [],
+        values,
+        label=label,
+        class_shares=_class_shares(cells, columns, values, label) if conditional else [],
+        delimiter=cells.delimiter,
+    )
+    if schema.width > limits.WIDTH:
+        what = "columns of numbers and usual categories"
+        raise limits.too_large(cells.origin, what, limits.WIDTH, "Choose fewer in --data.columns")
+    rank_zero_only(log.info)(summarise(schema, values, cells.origin))
+    if len(values) < _FEW_ROWS:
+        rank_zero_only(log.warning)(
+            f"{cells.origin} has too few rows ({len(values)}) to learn from: samples will lie "
+            "close to them. Give it some hundreds."
+        )
+    return EncodedRows(schema, values)
+
+
+def _class_shares(
+    cells: Sheet, columns: list[Column], values: np.ndarray, label: str
+) -> list[list[float]]:
+    place = [column.name for column in columns].index(label)
+    if not isinstance(columns[place], Category):
+        raise InputError(f"{label} holds the classes, so it is a category. Leave it out of types.")
+    if (gaps := np.isnan(values[:, place])).any():
+        own = cells.columns[place]
+        raise cells.fault(
+            own, own.codes[gaps.argmax()], "is no label. Fill it in, or remove the row"
+        )
+    classes, counts = np.unique(values[:, place], return_counts=True)
+    return np.stack([classes, counts / len(values)], axis=1).tolist()
+
+
+def _check_learnable(columns: list[Column], values: np.ndarray, origin: str) -> None:
+    if len(values) < 2:
+        raise InputError(f"{origin} has too few rows: 1. Give it some hundreds.")
+    if all(len(np.unique(column)) == 1 for column in values.T):
+        mend = "Give a table whose rows differ"
+        if any(isinstance(column, Fresh) for column in columns):
+            mend = "If a column's cells may be copied, say so: --data.types '{COLUMN: category}'"
+        raise InputError(
+            f"{origin} has nothing to learn: each column is constant, an identifier or free text. "
+            f"{mend}."
+        )

@@ -1,0 +1,62 @@
+"""A mixed table as training sees it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hamgan.sources.source import MemorySource
+from hamgan.sources.spec import DataSpec
+from hamgan.tables.schema import Schema
+
+
+@dataclass(frozen=True)
+class TableSpec(DataSpec):
+    """In the data's own units, a category is its place among the names, and a gap is NaN."""
+
+    schema: Schema = None  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, schema: Schema) -> "TableSpec":
+        return cls((schema.width,), columns=tuple(schema.names), schema=schema)
+
+    def to_data_units(self, samples: Tensor) -> Tensor:
+        schema, samples = self.schema, samples.detach().to("cpu", torch.float64)
+        ranks = torch.special.ndtr(samples[:, : len(schema.scored)]).numpy()
+        choices = choose(samples[:, len(schema.scored) :].numpy(), schema.sizes)
+        return torch.from_numpy(schema.complete(schema.decode(ranks, choices))).contiguous()
+
+
+def choose(merits: np.ndarray, sizes: list[int]) -> np.ndarray:
+    """The best option of each choice, where `merits` has all options side by side."""
+    choices = np.empty((len(merits), len(sizes)), np.uint8, order="F")
+    for place, stop in enumerate(np.cumsum(sizes, dtype=int)):
+        choices[:, place] = merits[:, stop - sizes[place] : stop].argmax(axis=1)
+    return choices
+
+
+def one_hot(choices: Any, sizes: list[int]) -> Tensor:
+    starts = torch.tensor([0, *sizes]).cumsum(0)[:-1]
+    places = torch.as_tensor(choices).long() + starts
+    return torch.zeros(len(places), sum(sizes)).scatter_(1, places, 1)
+
+
+class EncodedRows(MemorySource):
+    """Keeps a choice as one byte, and makes its one-hot vector when a batch needs it."""
+
+    def __init__(self, schema: Schema, values: np.ndarray) -> None:
+        self.schema, self.values = schema, values
+        self.scores, self.choices = schema.encode(values)
+        super().__init__(TableSpec.of(schema), torch.from_numpy(self.scores))
+
+    def take(self, indices: Tensor) -> tuple[Tensor, None]:
+        rows = indices.numpy()
+        choices = one_hot(self.choices[rows], self.schema.sizes)
+        return torch.cat([torch.from_numpy(self.scores[rows]), choices], 1), None
+
+    def _identity(self) -> Iterator[Tensor | bytes | None]:
+        yield torch.from_numpy(np.nan_to_num(self.values, nan=np.inf))
+        yield repr([getattr(column, "names", None) for column in self.schema.columns]).encode()

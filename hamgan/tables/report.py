@@ -1,0 +1,121 @@
+"""Sets a TableGAN's rows beside real ones."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hamgan.support.errors import InputError
+from hamgan.support.randomness import stream
+from hamgan.tables import scores
+from hamgan.tables.charts import column_chart, distance_chart
+from hamgan.tables.checkpoint import restore_table_gan
+from hamgan.tables.column_types import Fresh
+from hamgan.tables.draws import draw_rows
+from hamgan.tables.opening import READER_OPTIONS, open_sheet
+from hamgan.tables.pairs import associations, binned
+from hamgan.tables.rereading import values_as
+from hamgan.tables.samples import caveat
+from hamgan.tables.schema import Schema, digest_of
+
+_GENERATED = 5000
+_MOST_COMPARED = 50_000  # training rows, in the search for the nearest
+_MOST_PAIRED = 30  # columns
+
+
+def table_section(
+    checkpoint: dict[str, Any],
+    path: Path,
+    options: dict[str, Any],
+    source: str | None,
+    held_out: str | None,
+    seed: int,
+    notices: list[str],
+) -> dict[str, Any]:
+    game = restore_table_gan(checkpoint, path)
+    schema, random = game.schema, stream(seed, "report")
+    assert schema is not None
+    if said := caveat(game):
+        notices.append(said)
+    real = None
+    try:
+        real = random.permutation(_read(schema, source or options.get("source"), options))
+    except InputError as error:
+        if source is not None or held_out is not None:
+            raise
+        notices.append(f"Only generated rows are shown. {error} --source names the data.")
+    if real is not None and digest_of(real) != schema.digest:
+        notices.append(
+            "The real rows are not the ones that this was trained on, so the figures on copies "
+            "and distances do not show what it has memorised. --source names the training data."
+        )
+    held = None if held_out is None else random.permutation(_read(schema, held_out, options))
+    made = draw_rows(game.row_maker(), _GENERATED, random, {})
+    tables = {"generated": made} if real is None else {"real": real, "generated": made}
+    return {
+        "rows": schema.rows,
+        "generated": len(made),
+        "relations": [relation.describe(schema.names) for relation in schema.relations],
+        "charts": [
+            column_chart(column, {side: values[:, place] for side, values in tables.items()})
+            for place, column in enumerate(schema.columns)
+        ],
+        "pairs": _pairs(schema, tables),
+        "checks": None if real is None else _checks(schema, real, held, made, seed),
+    }
+
+
+def _read(schema: Schema, source: object, options: dict[str, Any]) -> np.ndarray:
+    if not isinstance(source, str):
+        raise InputError("The checkpoint names no file of data.")
+    # The options that describe one kind of file may not suit another.
+    same_kind = Path(source).suffix == Path(str(options.get("source"))).suffix
+    own = options if same_kind else {}
+    found = open_sheet(
+        source,
+        schema.conditional,
+        options.get("columns") if isinstance(options.get("columns"), list) else None,
+        options.get("label_column"),
+        options.get("types") or {},
+        own.get("sheet"),
+        {key: own.get(key) for key in READER_OPTIONS},
+    )
+    if found is None:
+        raise InputError(f"There is no table {source}.")
+    return values_as(schema.columns, found[0])
+
+
+def _pairs(schema: Schema, tables: dict[str, np.ndarray]) -> dict[str, Any]:
+    learnt = [k for k, column in enumerate(schema.columns) if not isinstance(column, Fresh)]
+    places = learnt[:_MOST_PAIRED]
+    # As many rows on each side, since Cramér's V is larger by chance in fewer.
+    count = min(map(len, tables.values()))
+    codes = binned(
+        [schema.columns[k] for k in places], *(t[:count, places] for t in tables.values())
+    )
+    return {
+        "names": [schema.names[k] for k in places],
+        "left_out": len(learnt) - len(places),
+        "strengths": {
+            side: associations(c).tolist() for side, c in zip(tables, codes, strict=True)
+        },
+    }
+
+
+def _checks(
+    schema: Schema, real: np.ndarray, held: np.ndarray | None, made: np.ndarray, seed: int
+) -> dict[str, Any]:
+    judged, compared = real if held is None else held, real[:_MOST_COMPARED]
+    own = scores.nearest_distances(schema.columns, compared, held)
+    distances = {"real": own, "generated": scores.nearest_distances(schema.columns, compared, made)}
+    enough = len(judged) >= scores.LEAST_ROWS
+    return {
+        "held_out": 0 if held is None else len(held),
+        "detection": scores.detection(judged, made, seed) if enough else None,
+        "copies": {
+            "real": scores.repeat_share(real) if held is None else scores.copy_share(held, real),
+            "generated": scores.copy_share(made, real),
+        },
+        "distances": {side: np.quantile(d, [0.05, 0.5]).tolist() for side, d in distances.items()},
+        "chart": distance_chart(distances),
+    }

@@ -1,0 +1,107 @@
+"""How one column enters the networks: as a choice among levels, a normal score, or both."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hamgan.tables.relations import gaps_last
+
+_FEW = 10  # numbers with at most so many values are levels
+_SPIKE = 0.1  # as is any value with this share of its column
+_MOST_LEVELS = 100  # rarer categories share a level, and a score chooses among them
+_KNOTS = 1000
+
+
+@dataclass(kw_only=True)
+class Slot:
+    """
+    Attributes:
+        column: Its place in the table.
+        levels: The values that are chosen outright. NaN is a gap.
+        shares: Of each level, and then of all other values together, if there are any.
+        ranks: With `quantiles`, the knots of the other values' quantile function.
+        quantiles: See `ranks`.
+        closed: Whether only the values at the knots may be made, and none between them.
+    """
+
+    column: int
+    levels: list[float]
+    shares: list[float]
+    ranks: list[float]
+    quantiles: list[float]
+    closed: bool
+
+    @classmethod
+    def of(cls, column: int, values: np.ndarray, ordered: bool, closed: bool) -> "Slot":
+        distinct, counts = np.unique(values, return_counts=True)
+        if not ordered:
+            is_level = np.argsort(np.argsort(-counts, kind="stable")) < _MOST_LEVELS
+        elif np.isfinite(distinct).sum() <= max(1, min(_FEW, len(values) / 3)):
+            is_level = np.ones(len(distinct), bool)
+        else:
+            is_level = counts >= max(5, _SPIKE * len(values))
+        is_level |= np.isnan(distinct)
+        closed = closed or not ordered
+        ranks, quantiles = _knots(distinct[~is_level], counts[~is_level], closed)
+        shares = [*counts[is_level], *([counts[~is_level].sum()] if len(ranks) else [])]
+        return cls(
+            column=column,
+            levels=distinct[is_level].tolist(),
+            shares=(np.array(shares) / len(values)).tolist(),
+            ranks=ranks.tolist(),
+            quantiles=quantiles.tolist(),
+            closed=closed,
+        )
+
+    @property
+    def has_choice(self) -> bool:
+        return len(self.shares) > 1
+
+    @property
+    def has_score(self) -> bool:
+        return bool(self.ranks)
+
+    def choices(self, values: np.ndarray) -> np.ndarray:
+        """Each value's level, or one more than the last for the other values."""
+        levels, values = gaps_last(np.array(self.levels)), gaps_last(values)
+        return np.where(np.isin(values, levels), np.searchsorted(levels, values), len(levels))
+
+    def scores(self, values: np.ndarray) -> np.ndarray:
+        """Normal scores by rank, with ties broken at random. A level's score is 0."""
+        from scipy.special import ndtri
+
+        rows = np.flatnonzero(self.choices(values) == len(self.levels))
+        rows = np.random.default_rng(self.column).permutation(rows)
+        rows = rows[np.argsort(values[rows], kind="stable")]
+        scores = np.zeros(len(values), np.float32)
+        scores[rows] = ndtri((np.arange(len(rows)) + 0.5) / len(rows))
+        return scores
+
+    def values(self, choices: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+        """The way back, from choices and from ranks between 0 and 1."""
+        chosen = np.array([*self.levels, np.nan])[choices]
+        if not self.has_score:
+            return chosen
+        if self.closed:
+            places = np.searchsorted(self.ranks, ranks).clip(max=len(self.ranks) - 1)
+            others = np.array(self.quantiles)[places]
+        else:
+            others = np.interp(ranks, self.ranks, self.quantiles)
+        return np.where(choices == len(self.levels), others, chosen)
+
+
+def _knots(values: np.ndarray, counts: np.ndarray, closed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A value that is repeated keeps its whole share. One seen once is spread to its neighbours."""
+    ends = np.cumsum(counts) / max(counts.sum(), 1)
+    if closed or not len(values):
+        return ends, values
+    starts = np.r_[0, ends[:-1]]
+    kept, usual = np.ones(len(values), bool), counts > 1
+    if len(values) > 2 * _KNOTS:
+        usual &= counts > counts.sum() / _KNOTS
+        kept = usual | (np.floor(ends * _KNOTS) > np.floor(starts * _KNOTS))
+        kept[:10] = kept[-10:] = True  # a long tail is far from straight
+    middles = (starts + ends) / 2
+    ranks = np.stack([np.where(usual, starts, middles), ends], axis=1)
+    wanted = np.stack([kept, kept & usual], axis=1)
+    return ranks[wanted], np.stack([values, values], axis=1)[wanted]
