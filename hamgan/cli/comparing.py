@@ -74,9 +74,9 @@ def _compare(comparison: Comparison, out: Path, options: argparse.Namespace) -> 
     # Tracing makes many objects, and each collection would walk all of torch's as well.
     gc.freeze()
     try:
-        with _runner(options, arguments) as runner, closing(runner.helpers):
+        with _runner(options, arguments) as runner, closing(runner.pool):
             comparison.run(runner, lambda results: bar.write(f"\n{table(results)}\n"))
-            comparison.write(out, runner.helpers)
+            comparison.write(out, runner.pool)
     finally:
         gc.unfreeze()
         bar.close()

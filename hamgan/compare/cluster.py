@@ -10,24 +10,26 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from hamgan.compare import store
+from hamgan.compare.plan import Setting
 from hamgan.compare.run_key import is_installed, named_paths, own_modules, own_source
-from hamgan.compare.runner import GROUP, Job, Runner
+from hamgan.compare.runner import GROUP, Job, Runner, in_groups
 from hamgan.compare.seed_run import Builder
 from hamgan.runs.trainer import quieten_lightning
 from hamgan.support.errors import InputError
 from hamgan.support.files import replacing
 
-_OUTCOME = "outcome.json"
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 
 @contextmanager
-def connected(address: str, workers: int) -> Iterator[Any]:
-    """A client of the scheduler at `address`; for "local", of a new cluster on this machine."""
+def connected(address: str, workers: int) -> Iterator["Client"]:
+    """Connect to the scheduler at `address`, or start a cluster on this machine for "local"."""
     try:
         from distributed import Client, LocalCluster
     except ImportError as error:
@@ -35,11 +37,11 @@ def connected(address: str, workers: int) -> Iterator[Any]:
     with ExitStack() as stack:
         try:
             options: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": None}
-            place = address
+            scheduler = address
             if address == "local":
                 options |= {"threads_per_worker": 1, "silence_logs": logging.CRITICAL}
-                place = stack.enter_context(LocalCluster(n_workers=workers, **options))
-            client = stack.enter_context(Client(place, timeout=10, set_as_default=False))
+                scheduler = stack.enter_context(LocalCluster(n_workers=workers, **options))
+            client = stack.enter_context(Client(scheduler, timeout=10, set_as_default=False))
         except (OSError, ValueError) as error:
             raise InputError(
                 f"No Dask scheduler answers at {address} ({error}). Give the address that "
@@ -47,7 +49,7 @@ def connected(address: str, workers: int) -> Iterator[Any]:
             ) from error
         if any(count > 1 for count in client.nthreads().values()):
             raise InputError(
-                "A run has its process's random numbers to itself, so each worker must have one "
+                "A run cannot share its process's random generator, so each worker must have one "
                 "thread. Start them with `dask worker ADDRESS --nworkers auto --nthreads 1`."
             )
         yield client
@@ -56,10 +58,10 @@ def connected(address: str, workers: int) -> Iterator[Any]:
 class ClusterRunner(Runner):
     """Dask runs a lost worker's tasks again. Each result is stored as soon as it is back."""
 
-    def __init__(self, client: Any, *arguments: Any) -> None:
+    def __init__(self, client: "Client", *arguments: Any) -> None:
         super().__init__(*arguments)
         self.client = client
-        self._parcels: dict[str, Any] = {}
+        self._bundles: dict[str, Future] = {}
 
     def run_missing(self, missing: Sequence[tuple[Job, list[int]]]) -> None:
         from distributed import KilledWorker, as_completed
@@ -68,9 +70,9 @@ class ClusterRunner(Runner):
         for job, seeds in missing:
             # Seeds that run together share a graph of that size, as they would here.
             size = GROUP if job.may_be_batched and self.batch else 1
-            for group in (seeds[k : k + size] for k in range(0, len(seeds), size)):
+            for group in in_groups(seeds, size):
                 own = job.title, job.builder.setting, job.key, job.seeds, group
-                options = self._parcel(job), own_source(), self.compile, self.batch
+                options = self._bundle(job), own_source(), self.compile, self.batch
                 tasks[self.client.submit(_run_on_worker, *own, *options, pure=False)] = job, group
         for task in as_completed(list(tasks), loop=self.client.loop):
             job, group = tasks.pop(task)
@@ -78,30 +80,30 @@ class ClusterRunner(Runner):
                 folders = task.result()
             except KilledWorker as error:
                 raise InputError(
-                    f"{job.title} has ended several workers in a row. Give them more memory."
+                    f"{job.title} has crashed several workers in a row. Give them more memory."
                 ) from error
             for seed, files in zip(group, folders, strict=True):
                 _store(self.folder(job, seed), files)
             self.progress(job.title, len(group))
             self.after_runs()
 
-    def _parcel(self, job: Job) -> Any:
-        """The user's code and data, as a task: the scheduler can then send it to any worker."""
+    def _bundle(self, job: Job) -> "Future":
+        """Submit the user's code and data as a task, which the scheduler sends to any worker."""
         config = job.builder.setting.config
         paths, modules = named_paths(config), own_modules(job.builder.config)
         modules = {name: path for name, path in modules.items() if not is_installed(path)}
-        if (key := repr((paths, modules))) not in self._parcels:
-            self._parcels[key] = self.client.submit(bytes, _packed(paths, modules), pure=False)
-        return self._parcels[key]
+        if (key := repr((paths, modules))) not in self._bundles:
+            self._bundles[key] = self.client.submit(bytes, _packed(paths, modules), pure=False)
+        return self._bundles[key]
 
 
 def _packed(paths: dict[str, Path], modules: dict[str, Path]) -> bytes:
-    places = {text: f"data/{k}/{path.name}" for k, (text, path) in enumerate(paths.items())}
+    locations = {text: f"data/{k}/{path.name}" for k, (text, path) in enumerate(paths.items())}
     with zipfile.ZipFile(content := io.BytesIO(), "w", strict_timestamps=False) as archive:
-        archive.writestr("places.json", json.dumps(places))
+        archive.writestr("locations.json", json.dumps(locations))
         for text, path in paths.items():
             for file in [path] if path.is_file() else path.rglob("*"):
-                archive.write(file, Path(places[text], file.relative_to(path)))
+                archive.write(file, Path(locations[text], file.relative_to(path)))
         for name, file in modules.items():
             inside = Path("code", *name.split("."))
             archive.write(file, inside / file.name if file.stem == "__init__" else f"{inside}.py")
@@ -110,7 +112,7 @@ def _packed(paths: dict[str, Path], modules: dict[str, Path]) -> bytes:
 
 def _store(folder: Path, files: dict[str, bytes]) -> None:
     store.clear(folder)
-    for name in sorted(files, key=lambda name: name == _OUTCOME):  # it marks a finished run
+    for name in sorted(files, key=lambda name: name == store.OUTCOME):  # it is written last
         if (path := folder / name).resolve().is_relative_to(folder.resolve()):
             with replacing(path) as file:
                 file.write(files[name])
@@ -118,22 +120,22 @@ def _store(folder: Path, files: dict[str, bytes]) -> None:
 
 def _run_on_worker(
     title: str,
-    setting: Any,
+    setting: Setting,
     key: str,
     seeds: list[int],
     group: list[int],
-    parcel: bytes,
+    bundle: bytes,
     source: str,
     compile: bool | None,
     batch: bool,
 ) -> list[dict[str, bytes]]:
-    """The files of each of the group's runs."""
+    """Run the seeds in `group`, and return the files of each run."""
     if source != own_source():
         raise InputError("A worker has another version of hamgan. Install the same on all.")
     torch.set_num_threads(1)
     quieten_lightning()
-    with tempfile.TemporaryDirectory() as out, _unpacked(parcel) as places:
-        builder = Builder(replace(setting, config=_moved(setting.config, places)))
+    with tempfile.TemporaryDirectory() as out, _unpacked(bundle) as locations:
+        builder = Builder(replace(setting, config=_with_paths_replaced(setting.config, locations)))
         job, runner = Job(title, builder, key, seeds), Runner(Path(out), 1, compile, batch, _ignore)
         runner.run_missing([(job, group)])
         folders = [runner.folder(job, seed) for seed in group]
@@ -148,14 +150,14 @@ def _run_on_worker(
 
 
 @contextmanager
-def _unpacked(parcel: bytes) -> Iterator[dict[str, str]]:
+def _unpacked(bundle: bytes) -> Iterator[dict[str, str]]:
     """A worker outlives a comparison, so the user's modules are forgotten after each task."""
     with tempfile.TemporaryDirectory() as folder:
-        zipfile.ZipFile(io.BytesIO(parcel)).extractall(folder)
-        places = json.loads(Path(folder, "places.json").read_text())
+        zipfile.ZipFile(io.BytesIO(bundle)).extractall(folder)
+        locations = json.loads(Path(folder, "locations.json").read_text())
         sys.path.insert(0, code := str(Path(folder, "code")))
         try:
-            yield {text: str(Path(folder, place)) for text, place in places.items()}
+            yield {text: str(Path(folder, inside)) for text, inside in locations.items()}
         finally:
             sys.path.remove(code)
             for name, module in list(sys.modules.items()):
@@ -163,12 +165,12 @@ def _unpacked(parcel: bytes) -> Iterator[dict[str, str]]:
                     del sys.modules[name]
 
 
-def _moved(value: Any, places: dict[str, str]) -> Any:
+def _with_paths_replaced(value: Any, locations: dict[str, str]) -> Any:
     if isinstance(value, dict):
-        return {key: _moved(inner, places) for key, inner in value.items()}
+        return {key: _with_paths_replaced(inner, locations) for key, inner in value.items()}
     if isinstance(value, list):
-        return [_moved(inner, places) for inner in value]
-    return places.get(value, value) if isinstance(value, str) else value
+        return [_with_paths_replaced(inner, locations) for inner in value]
+    return locations.get(value, value) if isinstance(value, str) else value
 
 
 def _ignore(title: str, runs: float) -> None:

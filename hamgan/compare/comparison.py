@@ -1,4 +1,4 @@
-"""Carries a comparison out: check it, tune each grid, run the best settings, write the results."""
+"""Runs a comparison: checks it, tunes each grid, runs the best settings and writes the results."""
 
 import json
 import shutil
@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from hamgan.compare.figures import draw_figures
-from hamgan.compare.helpers import Helpers
 from hamgan.compare.plan import Experiment
 from hamgan.compare.results import (
     MethodResult,
@@ -22,7 +21,8 @@ from hamgan.compare.results import (
 from hamgan.compare.run_key import data_key, run_key
 from hamgan.compare.runner import Job, Runner
 from hamgan.compare.seed_run import Builder, SeedRun
-from hamgan.compare.store import STORE
+from hamgan.compare.store import OUTCOME, STORE
+from hamgan.compare.workers import WorkerPool
 from hamgan.games.trainer_support import is_mixed
 from hamgan.gan.game import GAN
 from hamgan.metrics import higher_is_better
@@ -33,7 +33,7 @@ from hamgan.support.files import write_text
 
 
 class Comparison:
-    """Checks every setting when it is made, so that a mistake shows before anything runs."""
+    """Checks every setting on construction, so that a mistake shows before anything runs."""
 
     def __init__(self, experiments: list[Experiment]) -> None:
         self.experiments = experiments
@@ -41,7 +41,7 @@ class Comparison:
         self._data_keys: dict[str, str] = {}
         self.jobs = {
             (experiment.name, label): [
-                self._checked(experiment, label, k) for k in range(len(grid))
+                self._checked_job(experiment, label, k) for k in range(len(grid))
             ]
             for experiment in experiments
             for label, grid in experiment.methods.items()
@@ -78,30 +78,30 @@ class Comparison:
         for label, job in best.items():
             varied, outcomes = job.builder.setting.varied, runner.outcomes(job)
             results.append(MethodResult(name, label, varied, self.metrics[name], outcomes))
-            place = Path("runs", file_name(name), file_name(label))
-            self._folders |= {place / f"seed_{s}": runner.folder(job, s) for s in job.seeds}
+            target = Path("runs", file_name(name), file_name(label))
+            self._folders |= {target / f"seed_{s}": runner.folder(job, s) for s in job.seeds}
         self.results += results
         return results
 
-    def write(self, out: Path, helpers: Helpers | None = None) -> None:
+    def write(self, out: Path, pool: WorkerPool | None = None) -> None:
         """Replace what an earlier comparison wrote here. Its runs stay in the store."""
         manifest = out / STORE / "written.json"
         for name in json.loads(manifest.read_text()) if manifest.exists() else []:
             if (path := out / name).resolve().is_relative_to(out.resolve()):
                 shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-        written = [*{str(place.parent.parent) for place in self._folders}, "grid.csv"]
+        written = [*{str(target.parent.parent) for target in self._folders}, "grid.csv"]
         write_text(manifest, json.dumps(written))
         write_results(out / "results.csv", self.results)
         if self._grid_rows:
             write_table(out / "grid.csv", list(self._grid_rows[0]), self._grid_rows)
-        for place, folder in self._folders.items():
-            skip = shutil.ignore_patterns(".*", "outcome.json")
-            shutil.copytree(folder, out / place, ignore=skip, dirs_exist_ok=True)
-        written += [path.name for path in draw_figures(self.results, out, helpers)]
+        for target, folder in self._folders.items():
+            skip = shutil.ignore_patterns(".*", OUTCOME)
+            shutil.copytree(folder, out / target, ignore=skip, dirs_exist_ok=True)
+        written += [path.name for path in draw_figures(self.results, out, pool)]
         write_text(manifest, json.dumps(written))
 
     def _best(self, experiment: Experiment, runner: Runner) -> dict[str, Job]:
-        """The best setting of each method: fewest failures, then the best median."""
+        """Choose each method's best setting, by fewest failures and then by the best median."""
         grids = {label: self.jobs[experiment.name, label] for label in experiment.methods}
         metrics, best = self.metrics[experiment.name], {}
         for label, grid in grids.items():
@@ -129,14 +129,14 @@ class Comparison:
             best[label] = replace(winner, seeds=experiment.seeds)
         return best
 
-    def _checked(self, experiment: Experiment, label: str, index: int) -> Job:
+    def _checked_job(self, experiment: Experiment, label: str, index: int) -> Job:
         title = f"{experiment.name}: {label}"
         try:
             builder = Builder(experiment.methods[label][index])
             run = builder.build(0)
             logged = _logged_keys(run)
             metrics = self.metrics.setdefault(
-                experiment.name, experiment.metrics or _usual(run, logged)
+                experiment.name, experiment.metrics or _default_metrics(run, logged)
             )
             for metric in metrics:
                 if metric not in logged:
@@ -150,7 +150,7 @@ class Comparison:
 
 
 def _logged_keys(run: SeedRun) -> list[str]:
-    """Tries the run out, as a trainer would before its first step."""
+    """Check the run as a Trainer would before its first step, and return the keys that it logs."""
     solver = Solver(run.method, run.game, run.data)
     solver.check()
     if is_mixed(run.trainer_options.get("precision")):
@@ -165,7 +165,7 @@ def _logged_keys(run: SeedRun) -> list[str]:
     return keys
 
 
-def _usual(run: SeedRun, logged: list[str]) -> list[str]:
+def _default_metrics(run: SeedRun, logged: list[str]) -> list[str]:
     preferred = ["quality/frechet", "quality/fid"] * isinstance(run.game, GAN)
     preferred += ["hamiltonian/relative", "hamiltonian/value"]
     return [next(key for key in preferred if key in logged)]

@@ -8,7 +8,7 @@ from hamgan.compare.grid import as_spec, expand, merged
 from hamgan.compare.plan import Budget, Experiment, Setting
 from hamgan.runs.config.builder import MONITORS
 from hamgan.runs.config.file import find_config, read_config
-from hamgan.support import limits
+from hamgan.support import legacy, limits
 from hamgan.support.errors import InputError, check_count, check_positive, nearest
 
 log = logging.getLogger("hamgan")
@@ -33,7 +33,7 @@ _FIRST_TUNING_SEED = 1000
 def read_comparison(
     path: Path, overrides: dict[str, Any], inside: tuple[Path, ...] = ()
 ) -> list[Experiment]:
-    """The experiments of a file. `overrides` holds seeds, or a budget, from the command line."""
+    """Read a file's experiments. `overrides` has the seeds or the budget from the command line."""
     config = read_config(path)
     if "experiments" not in config:
         return [_experiment(config, path, overrides)]
@@ -102,15 +102,15 @@ def _complete(config: dict[str, Any]) -> dict[str, Any]:
     return config
 
 
-def _budget(places: list[dict[str, Any]], points: int, label: str) -> Budget:
-    """From the first place that has one."""
-    for place in places:
-        units: Any = [unit for unit in _UNITS if place.get(unit) is not None]
+def _budget(sections: list[dict[str, Any]], points: int, label: str) -> Budget:
+    """Return the budget of the first section that has one."""
+    for section in sections:
+        units: Any = [unit for unit in _UNITS if section.get(unit) is not None]
         if len(units) > 1:
             raise InputError(f"{label} has a budget in both {' and '.join(units)}. Keep one.")
         for unit in units:
-            (check_positive if unit == "seconds" else check_count)(unit, place[unit])
-            return Budget(unit, place[unit], points)
+            (check_positive if unit == "seconds" else check_count)(unit, section[unit])
+            return Budget(unit, section[unit], points)
     raise InputError(f"{label} has no budget. Give steps, gradients or seconds.")
 
 

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from scipy.stats import t as student
 
-from hamgan.compare.helpers import Helpers
 from hamgan.compare.plan import Outcome
 from hamgan.compare.results import MethodResult, file_name
+from hamgan.compare.workers import WorkerPool
 from hamgan.data.sampling import Floats
 from hamgan.metrics import higher_is_better
 from hamgan.support.files import replacing
@@ -30,7 +32,7 @@ _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def draw_figures(
-    results: list[MethodResult], out: Path, helpers: Helpers | None = None
+    results: list[MethodResult], out: Path, pool: WorkerPool | None = None
 ) -> list[Path]:
     labels = dict.fromkeys(result.label for result in results)
     styles = dict(zip(labels, _styles(), strict=False))
@@ -41,8 +43,8 @@ def draw_figures(
         tasks += [
             (own, each, styles, out) for each in own[0].metrics + [TRAJECTORY] * has_positions
         ]
-    drawn = sorted((helpers or Helpers(0)).share(_draw, tasks))
-    return [path for _, paths in drawn for path in paths]
+    saved = sorted((pool or WorkerPool(0)).share(_draw, tasks))
+    return [path for _, paths in saved for path in paths]
 
 
 def _draw(own: list[MethodResult], metric: str, styles: dict[str, Any], out: Path) -> list[Path]:
@@ -54,7 +56,7 @@ def _draw(own: list[MethodResult], metric: str, styles: dict[str, Any], out: Pat
         lines = [_curve(axes, result, metric, styles[result.label]) for result in own]
     axes.set_title(experiment, **_PLAIN)
     axes.grid(alpha=0.25)
-    # Given explicitly, since matplotlib would hide a label that starts with _.
+    # The labels are set afterwards, since matplotlib would hide a label that starts with _.
     legend = figure.legend(lines, ["."] * len(own), loc="outside right center", frameon=False)
     for text, result in zip(legend.get_texts(), own, strict=True):
         text.update({"text": _legend_entry(result)} | _PLAIN)
@@ -63,13 +65,13 @@ def _draw(own: list[MethodResult], metric: str, styles: dict[str, Any], out: Pat
 
 
 def mean_and_band(curves: Floats) -> tuple[Floats, Floats, Floats]:
-    """The mean over seeds (the first axis), and its 95% confidence interval by Student's t."""
+    """Return the mean over seeds (axis 0), and its 95% confidence interval by Student's t."""
     mean, count = curves.mean(0), len(curves)
     half = student.ppf(0.975, count - 1) * curves.std(0, ddof=1) / count**0.5 if count > 1 else 0
     return mean, mean - half, mean + half
 
 
-def _curve(axes: Any, result: MethodResult, metric: str, style: dict[str, Any]) -> Any:
+def _curve(axes: Axes, result: MethodResult, metric: str, style: dict[str, Any]) -> Line2D:
     series = {seed: _series(o, "cost/gradients", metric) for seed, o in result.outcomes.items()}
     # Counts and shares can be 0, and losses negative.
     logarithmic = not higher_is_better(metric) and not metric.startswith(("loss/", "position/"))
@@ -80,7 +82,7 @@ def _curve(axes: Any, result: MethodResult, metric: str, style: dict[str, Any]) 
     axes.ticklabel_format(axis="x", scilimits=(-3, 5))
     finished = []
     for seed, (cost, values) in series.items():
-        if logarithmic:  # 0 has no place on the axis, and matplotlib's ticks overflow near 1e308
+        if logarithmic:  # a log axis cannot show 0, and its ticks overflow near 1e308
             shown = values > 0
             values = np.log(np.clip(values, values[shown].min(initial=1.0), 1e100))
         if result.outcomes[seed].status == "finished" and len(cost):
@@ -108,8 +110,8 @@ def _curve(axes: Any, result: MethodResult, metric: str, style: dict[str, Any]) 
     return line
 
 
-def _trajectory(axes: Any, result: MethodResult, style: dict[str, Any]) -> Any:
-    """The first seed's path, from a dot to a star."""
+def _trajectory(axes: Axes, result: MethodResult, style: dict[str, Any]) -> Line2D:
+    """Plot the first seed's path, from a dot to a star."""
     x1, x2 = _series(next(iter(result.outcomes.values())), "position/x1", "position/x2")
     axes.set(xlabel="x1", ylabel="x2")
     axes.set_aspect("equal", adjustable="datalim")

@@ -12,7 +12,7 @@ from typing import Any
 
 from hamgan.support.errors import InputError
 
-Place = tuple[str, ...]
+KeyPath = tuple[str, ...]
 _SHORT_NAMES_FROM = ("hamgan", "torch.optim", "torch.optim.lr_scheduler")
 
 
@@ -21,7 +21,7 @@ def as_spec(value: Any) -> Any:
 
 
 def merged(under: Any, over: Any) -> Any:
-    """`over` laid on `under`. Another class starts without the old one's arguments."""
+    """Merge `over` into `under`. A changed class does not inherit the old one's arguments."""
     if isinstance(over, dict) and "init_args" in over:
         under = as_spec(under)
     if not (isinstance(under, dict) and isinstance(over, dict)):
@@ -34,38 +34,38 @@ def merged(under: Any, over: Any) -> Any:
 def expand(
     base: dict[str, Any], own: dict[str, Any], most: int
 ) -> list[tuple[dict[str, Any], str]]:
-    """A config for each combination of the lists in `own`, and that combination as text."""
+    """Return a config for each combination of the lists in `own`, with a description of it."""
     whole = merged(base, own)
     axes = dict(_axes(own, whole, None, ()))
     if math.prod(map(len, axes.values())) > max(most, 1):
         raise InputError(
-            f"The grid over {', '.join(place[-1] for place in axes)} has more than {most:,} "
+            f"The grid over {', '.join(keys[-1] for keys in axes)} has more than {most:,} "
             "settings, which is past the limit. Give fewer values."
         )
     grid = []
     for values in itertools.product(*axes.values()):
         config, varied = copy.deepcopy(whole), []
-        for (place, choices), value in zip(axes.items(), values, strict=True):
+        for (keys, choices), value in zip(axes.items(), values, strict=True):
             section = config
-            for key in place[:-1]:
+            for key in keys[:-1]:
                 section = section[key]
-            section[place[-1]] = value
+            section[keys[-1]] = value
             if len(choices) > 1:
-                varied.append(f"{place[-1]}={value}")
+                varied.append(f"{keys[-1]}={value}")
         grid.append((config, ", ".join(varied)))
     return grid
 
 
-def _axes(own: Any, whole: Any, owner: Any, place: Place) -> Iterator[tuple[Place, list[Any]]]:
-    """The lists that stand where their argument takes one of their elements."""
+def _axes(own: Any, whole: Any, owner: Any, keys: KeyPath) -> Iterator[tuple[KeyPath, list[Any]]]:
+    """Yield the grid's axes: the lists given to an argument that takes one of their elements."""
     if isinstance(own, dict):
         owner = _find_class(whole["class_path"]) if "class_path" in whole else owner
         for key, value in own.items():
-            is_argument = key == "init_args" or place[-1:] == ("init_args",)
-            if is_argument or (not place and key in ("model", "data", "method")):
-                yield from _axes(value, whole[key], owner, (*place, key))
-    elif isinstance(own, list) and place and _depth(own) > _least_depth(owner, place[-1]):
-        yield place, own
+            is_argument = key == "init_args" or keys[-1:] == ("init_args",)
+            if is_argument or (not keys and key in ("model", "data", "method")):
+                yield from _axes(value, whole[key], owner, (*keys, key))
+    elif isinstance(own, list) and keys and _depth(own) > _least_depth(owner, keys[-1]):
+        yield keys, own
 
 
 def _depth(value: Any) -> int:
@@ -73,7 +73,7 @@ def _depth(value: Any) -> int:
 
 
 def _least_depth(owner: Any, name: str) -> int:
-    """How deeply nested in lists the simplest value of this argument is."""
+    """Return how deeply the simplest value of this argument is nested in lists."""
     for parent in inspect.getmro(owner) if inspect.isclass(owner) else ():
         init = vars(parent).get("__init__")
         if inspect.isfunction(init) and name in (known := inspect.signature(init).parameters):
@@ -96,9 +96,9 @@ def _hint_depth(hint: Any) -> int:
 
 def _find_class(path: Any) -> Any:
     module, _, name = str(path).rpartition(".")
-    for place in [module] if module else _SHORT_NAMES_FROM:
+    for candidate in [module] if module else _SHORT_NAMES_FROM:
         try:
-            return getattr(import_module(place), name)
+            return getattr(import_module(candidate), name)
         except (ImportError, AttributeError):
             continue
     return None  # the parser will say what is wrong with it

@@ -1,4 +1,4 @@
-"""What a comparison consists of."""
+"""The dataclasses that describe a comparison and its outcomes."""
 
 import math
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ class Budget:
     points: int
 
     def next_mark(self, spent: float) -> float:
-        """The first amount above `spent` at which a run is measured."""
+        """Return the first amount above `spent` at which a run is measured."""
         marks = math.floor(spent * self.points / self.amount) + 1
         return min(self.amount, self.amount * marks / self.points)
 
@@ -40,7 +40,7 @@ class Experiment:
     """Labelled methods on one game.
 
     Attributes:
-        metrics: Each gets a figure. The first chooses the best setting.
+        metrics: The metrics to plot. The first one chooses the best setting.
     """
 
     name: str

@@ -1,4 +1,4 @@
-"""results.csv: the rows of every reported run, and all that the figures and the table need."""
+"""Writes and reads results.csv, which has all that the figures and the table need."""
 
 import csv
 import hashlib
@@ -39,7 +39,7 @@ class MethodResult:
 
 
 def final_values(outcomes: dict[int, Outcome], metric: str) -> list[float]:
-    """Each seed's last value. A seed that failed counts as the worst there is."""
+    """Return each seed's last value. A seed that failed gets the worst possible value."""
     worst = -math.inf if higher_is_better(metric) else math.inf
     last = [
         o.rows[-1].get(metric, math.nan) if o.status == "finished" else worst
@@ -73,13 +73,13 @@ def write_table(path: Path, columns: list[str], rows: list[dict]) -> None:
     writer = csv.DictWriter(text, columns)
     writer.writeheader()
     writer.writerows(
-        {k: _guarded(v) if isinstance(v, str) else v for k, v in r.items()} for r in rows
+        {k: _escaped(v) if isinstance(v, str) else v for k, v in r.items()} for r in rows
     )
     write_text(path, text.getvalue())
 
 
 def read_results(path: Path) -> list[MethodResult]:
-    """Also reads the file as a spreadsheet saves it again."""
+    """Read a results.csv, even one that a spreadsheet has saved again."""
     results: dict[tuple[str, str], MethodResult] = {}
     line = 1
     try:
@@ -94,8 +94,8 @@ def read_results(path: Path) -> list[MethodResult]:
             if not any(row.values()):
                 continue
             check_format(str(path), int(row["format"]), RESULTS_FORMAT)
-            names = _unguarded(row["experiment"]), _unguarded(row["method"])
-            result = MethodResult(*names, _unguarded(row["setting"]), row["metric"].split())
+            names = _unescaped(row["experiment"]), _unescaped(row["method"])
+            result = MethodResult(*names, _unescaped(row["setting"]), row["metric"].split())
             if row["status"] not in ("finished", "diverged"):
                 raise ValueError(f"the status is {row['status']!r}")
             outcomes = results.setdefault(names, result).outcomes
@@ -119,7 +119,7 @@ def read_results(path: Path) -> list[MethodResult]:
 
 
 def file_name(label: str) -> str:
-    """Safe on every file system, and different even for labels that differ in case alone."""
+    """Return a name that is safe on any file system, and differs even if only the case does."""
     plain = re.sub(r"[^a-z0-9_-]+", "_", label.lower()).strip("_-")[:60]
     reserved = re.fullmatch(r"con|prn|aux|nul|com\d|lpt\d", plain)
     if plain == label and plain and not reserved:
@@ -127,10 +127,10 @@ def file_name(label: str) -> str:
     return f"{plain}-{hashlib.sha256(label.encode()).hexdigest()[:6]}".lstrip("-")
 
 
-def _guarded(text: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+def _escaped(text: str) -> str:
+    """Quote a cell that starts like a formula, which a spreadsheet would otherwise run."""
     return f"'{text}" if text.lstrip()[:1] in (*"=+-@'",) else text
 
 
-def _unguarded(text: str) -> str:
+def _unescaped(text: str) -> str:
     return text.removeprefix("'")

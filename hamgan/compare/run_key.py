@@ -34,7 +34,7 @@ def run_key(config: dict[str, Any], budget: object, data_key: str) -> str:
 
 
 def data_key(data: GameDataModule, section: dict[str, Any]) -> str:
-    """A file is known by its size and time. Other data is read whole, not sampled."""
+    """Hash the data in full, unless it is a file, whose size and time `run_key` includes."""
     source = section.get("init_args", {}).get("source")
     if isinstance(source, str):
         return data.fingerprint()
@@ -47,7 +47,7 @@ def is_installed(path: Path) -> bool:
 
 @functools.cache
 def own_source() -> str:
-    """A version number alone would miss a change to a checkout."""
+    """Hash hamgan's source, since a version number would miss a change to a checkout."""
     paths = sorted(Path(hamgan.__file__).parent.rglob("*.py"))
     return fingerprint(hamgan.__version__, (path.read_bytes() for path in paths))
 
@@ -61,14 +61,14 @@ def _texts(value: Any) -> Iterator[str]:
 
 
 def named_paths(config: dict[str, Any]) -> dict[str, Path]:
-    """The files and folders that a config names, by the text that names them."""
+    """Return the files and folders that a config names, keyed by the text that names them."""
     texts = _texts([config.get(section) for section in ("model", "data", "quality")])
     paths = {t: os.path.expanduser(t) for t in texts if t.strip("./") and t not in NAMED}
     return {text: Path(path) for text, path in paths.items() if os.path.exists(path)}
 
 
 def own_modules(config: dict[str, Any]) -> dict[str, Path]:
-    """The files of the user's classes and functions, and of their modules that those import."""
+    """Return the files of the user's classes and functions, and the user's files they import."""
     found: dict[str, Path] = {}
     for value in _texts(config):
         _add_source(value.rpartition(".")[0], found)

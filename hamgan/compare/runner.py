@@ -1,4 +1,4 @@
-"""Gets each run done: from the store, in an ensemble, or through a trainer on a spare core."""
+"""Takes each run from the store, or runs it in an ensemble or with a Trainer on a spare core."""
 
 import gc
 import logging
@@ -11,10 +11,10 @@ from pathlib import Path
 
 from hamgan.compare import store
 from hamgan.compare.engine.ensemble import Ensemble
-from hamgan.compare.helpers import Helpers, start_worker
 from hamgan.compare.plan import Outcome
 from hamgan.compare.seed_run import Builder
 from hamgan.compare.through_trainer import run_through_trainer
+from hamgan.compare.workers import WorkerPool, start_worker
 from hamgan.support.errors import NotTraceable
 
 log = logging.getLogger("hamgan")
@@ -36,13 +36,13 @@ class Job:
 
 
 class Runner:
-    """Runs jobs.
+    """Runs the jobs of a comparison on this machine, and stores their outcomes.
 
     Args:
-        progress: Called with a job's title and the runs, or part of one, newly done.
+        progress: It is called with a job's title and the number of runs newly done, or a fraction.
 
     Attributes:
-        after_runs: Called whenever more runs have been stored.
+        after_runs: It is called whenever more runs have been stored.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Runner:
         self.batch = batch
         self.progress = progress
         self.kept = 0
-        self.helpers = Helpers(workers - 1)
+        self.pool = WorkerPool(workers - 1)
         self.after_runs: Callable[[], None] = lambda: None
         self._reasons: set[str] = set()
 
@@ -92,15 +92,14 @@ class Runner:
         return store.load_outcome(self.folder(job, seed))
 
     def _in_ensembles(self, missing: Sequence[tuple[Job, list[int]]]) -> list[tuple[Job, int]]:
-        """Returns the seeds that could not be run so."""
+        """Run the seeds in batches, and return those that cannot be batched."""
         singles, tasks = [], []
         for job, seeds in missing:
             if not self.batch or job.builder.setting.budget.unit == "seconds":
                 singles += [(job, seed) for seed in seeds]
             else:
-                groups = (seeds[k : k + GROUP] for k in range(0, len(seeds), GROUP))
-                tasks += [(job, group, self.out, self.compile) for group in groups]
-        shown: dict[int, float] = {}  # of each group's runs
+                tasks += [(job, group, self.out, self.compile) for group in in_groups(seeds, GROUP)]
+        shown: dict[int, float] = {}  # the share of each group that the bar shows
 
         def show(job: Job, group: list[int], share: float) -> None:
             self.progress(job.title, len(group) * (share - shown.get(id(group), 0)))
@@ -109,7 +108,7 @@ class Runner:
         def watched(job: Job, group: list[int], out: Path, compile: bool | None) -> str | None:
             return _in_ensemble(job, group, out, compile, partial(show, job, group))
 
-        for k, reason in self.helpers.share(_in_ensemble, tasks, watched):
+        for k, reason in self.pool.share(_in_ensemble, tasks, watched):
             job, group, *_ = tasks[k]
             if reason is None:
                 show(job, group, 1)
@@ -130,7 +129,7 @@ class Runner:
                 _run_and_save(*task)
                 yield job
             return
-        self.helpers.close()
+        self.pool.close()
         context = multiprocessing.get_context("spawn")  # torch's threads do not survive a fork
         with ProcessPoolExecutor(workers, context, start_worker) as pool:
             futures = {pool.submit(_run_and_save, *task): job for job, task in tasks}
@@ -146,6 +145,10 @@ class Runner:
                 raise
 
 
+def in_groups(seeds: list[int], size: int) -> list[list[int]]:
+    return [seeds[k : k + size] for k in range(0, len(seeds), size)]
+
+
 def _run_and_save(builder: Builder, seed: int, folder: Path) -> None:
     store.clear(folder)
     store.save_outcome(folder, run_through_trainer(builder, seed, folder))
@@ -158,7 +161,7 @@ def _in_ensemble(
     compile: bool | None,
     progress: Callable[[float], None] = lambda share: None,
 ) -> str | None:
-    """Runs and stores these seeds together; or says why they cannot be."""
+    """Run these seeds together and store them, or return the reason why that is impossible."""
     filled = seeds + seeds[-1:] * (min(GROUP, len(job.seeds)) - len(seeds))
     try:
         ensemble = Ensemble(map(job.builder.build, filled), job.builder.setting.budget, compile)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import lightning as L
+from lightning.pytorch.cli import LightningArgumentParser
 
 from hamgan.compare.plan import Setting
 from hamgan.data.module import GameDataModule
@@ -46,5 +47,5 @@ class Builder:
 
 
 @functools.cache
-def _parser() -> Any:
+def _parser() -> LightningArgumentParser:
     return run_parser()

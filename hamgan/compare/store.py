@@ -1,4 +1,4 @@
-"""Keeps finished runs, each under a key of all that it depends on."""
+"""Stores each finished run under a key that is a hash of everything it depends on."""
 
 import json
 import shutil
@@ -14,6 +14,7 @@ from hamgan.support.files import write_text
 from hamgan.support.formats import RESULTS_FORMAT
 
 STORE = ".store"
+OUTCOME = "outcome.json"
 
 
 def run_folder(out: Path, key: str, seed: int) -> Path:
@@ -22,25 +23,25 @@ def run_folder(out: Path, key: str, seed: int) -> Path:
 
 def load_outcome(folder: Path) -> Outcome | None:
     try:
-        stored = json.loads((folder / "outcome.json").read_text())
+        stored = json.loads((folder / OUTCOME).read_text())
         return Outcome(stored["status"], stored["rows"])
     except (OSError, ValueError, KeyError):
         return None
 
 
 def clear(folder: Path) -> None:
-    """Drop what a killed run left."""
+    """Remove any files that a killed run left behind."""
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
 
 
 def save_outcome(folder: Path, outcome: Outcome) -> None:
-    """Written last: a run counts as finished once this file is there."""
-    write_text(folder / "outcome.json", json.dumps({"format": RESULTS_FORMAT} | asdict(outcome)))
+    """Call this last, because a run counts as finished once this file exists."""
+    write_text(folder / OUTCOME, json.dumps({"format": RESULTS_FORMAT} | asdict(outcome)))
 
 
 def write_events(folder: Path, outcome: Outcome) -> None:
-    """The TensorBoard curves that `fit` would have written."""
+    """Write the TensorBoard curves that `fit` would have written."""
     now = time.time()
     with closing(EventFile(folder)) as events:
         for row in outcome.rows:

@@ -6,18 +6,10 @@ from hamgan.compare.results import MethodResult, final_values
 
 
 def table(results: list[MethodResult]) -> str:
-    """For one experiment. Failed seeds count as worst in the median and the spread."""
+    """Format one experiment. Failed seeds count as worst in the median and the spread."""
     metrics = results[0].metrics
-    rows = [
-        [
-            "method",
-            *(h for m in metrics for h in (m, "min – max")),
-            "failed",
-            "gradients",
-            "s/seed",
-            "setting",
-        ]
-    ]
+    headings = [heading for metric in metrics for heading in (metric, "min – max")]
+    rows = [["method", *headings, "failed", "gradients", "s/seed", "setting"]]
     for result in results:
         cells = [" ".join(result.label.split())]
         for metric in metrics:
@@ -35,7 +27,7 @@ def table(results: list[MethodResult]) -> str:
 
 
 def _median_of_last(result: MethodResult, key: str) -> float:
-    """Over the seeds that finished, as one that diverged spent only a part of its budget."""
+    """Take the median over finished seeds, as one that diverged spent only part of its budget."""
     finished = [o for o in result.outcomes.values() if o.status == "finished"]
     return statistics.median(
         next((row[key] for row in reversed(outcome.rows) if key in row), 0)

@@ -23,20 +23,20 @@ def run_through_trainer(builder: Builder, seed: int, folder: Path) -> Outcome:
     steps = int(budget.amount) if budget.unit == "steps" else -1
     config: dict[str, Any] = builder.config | {"seed_everything": seed}
     config["trainer"] = config["trainer"] | {"max_steps": steps}
-    record, spending = Record(config, "run", folder), _Spending(budget, run)
+    record, tracker = Record(config, "run", folder), _BudgetCallback(budget, run)
     own = run.trainer_options.pop("callbacks", [])
-    callbacks = [run.method, *own, *run.monitors, spending, record, Checkpoints(every=2**62)]
+    callbacks = [run.method, *own, *run.monitors, tracker, record, Checkpoints(every=2**62)]
     options = {"max_steps": steps, "max_epochs": -1, "enable_progress_bar": False}
     trainer = new_trainer(
         run.game, run.trainer_options | options | {"callbacks": callbacks, "logger": record.logger}
     )
-    outcome = spending.outcome
+    outcome = tracker.outcome
     try:
         trainer.fit(run.game, datamodule=run.data)
         outcome.status = "finished"
     except DivergedError as error:
         outcome.status = "diverged"
-        outcome.rows.append({"step": error.step, "seconds": spending.seconds})
+        outcome.rows.append({"step": error.step, "seconds": tracker.seconds})
     except SystemExit:  # Lightning's answer to Ctrl-C and SIGTERM
         raise KeyboardInterrupt from None
     finally:
@@ -45,8 +45,8 @@ def run_through_trainer(builder: Builder, seed: int, folder: Path) -> Outcome:
     return outcome
 
 
-class _Spending(L.Callback):
-    """Has the monitors measure at each mark of the budget, and stops the run at the last."""
+class _BudgetCallback(L.Callback):
+    """Triggers the monitors at each mark of the budget, and stops the run at the last one."""
 
     def __init__(self, budget: Budget, run: SeedRun) -> None:
         self.budget = budget

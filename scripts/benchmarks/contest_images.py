@@ -26,7 +26,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 import hamgan
-from hamgan.compare.helpers import start_worker
+from hamgan.compare.workers import start_worker
 from hamgan.metrics.frechet import frechet_distance
 from hamgan.metrics.precision_recall import precision_recall
 from hamgan.support.files import write_text

@@ -47,7 +47,7 @@ class BatchedSeed:
         self.momentum = momentum
 
     def start(self) -> dict[str, Tensor]:
-        """This seed's part of what a BatchedStep holds."""
+        """Return this seed's part of the `carry` of a BatchedStep."""
         x = self.field.layout.read()
         held = {"x": x, "before": x, "velocity": torch.zeros_like(x)}
         held |= {f"state/{key}": value for key, value in self.rule.start(self.field, x).items()}
@@ -55,12 +55,12 @@ class BatchedSeed:
         return held | {f"data/{k}": tensor for k, tensor in enumerate(self.tensors)}
 
     def step_sizes(self, first: int) -> Floats:
-        """For the next block: [step], or [step, player] where the players' differ."""
+        """Return the next block's step sizes, as [step], or as [step, player] if they differ."""
         scheduler, groups = self.solver.scheduler, self.solver.optimizer.param_groups
         if scheduler is None:
             table = np.tile(self.solver.step_sizes, (BLOCK, 1))
         elif type(scheduler) is DecreasingLR:
-            # In one go: stepping it would take longer than the steps.
+            # Calling scheduler.step() for each row would take longer than the training steps.
             steps = np.arange(first, first + BLOCK)
             table = np.stack([scheduler.at(steps, lr) for lr in self.solver.step_sizes], axis=1)
         else:
@@ -73,7 +73,7 @@ class BatchedSeed:
         return table[:, 0] if len(set(self.solver.step_sizes)) == 1 else table
 
     def first_direction(self, x: Tensor, state: State, lr: Tensor) -> Tensor:
-        """By the code that `fit` runs."""
+        """Compute the first direction with the code that `fit` runs."""
         field, layout = self.field.fresh(self.field.buffers), self.field.layout
         draw = self.data.draw(0).moved(layout.device, layout.dtype)
         d, _ = self.rule.direction(field, x, state, draw, lr)

@@ -25,35 +25,33 @@ from hamgan.support.private import while_loop
 
 log = logging.getLogger("hamgan")
 
-_NUMBERS_IN_A_CALL = 2000  # that an operation gets through in the time it takes to call it
+_NUMBERS_IN_A_CALL = 2000  # an operation processes this many in the time that a call takes
 _WORTH_COMPILING = 5000  # steps: both compiling and a step take time in proportion to the graph
 _WORTH_TRACING = 1000  # steps, from which it pays to build a native loop, or to trace vmap away
 
-_compiled: dict[str, Any] = {}  # the settings of a grid, and groups of seeds, share their graphs
+Tensors = dict[str, Tensor]
+Flat = Callable[..., Sequence[Tensor]]
+
+_compiled: dict[str, Flat | None] = {}  # a grid's settings, and groups of seeds, share their graphs
 _failures: set[str] = set()
 
 
 class BatchedStep:
     """Tensors are passed by name, each with a first axis for the seed.
 
-    `held` has x, `before` (x one step ago), any `velocity`, the state, the buffers and the data.
-    `drawn` has the indices, the step sizes and any weights, with an axis in front for the step.
+    `carry` has x, `before` (x one step ago), any `velocity`, the state, the buffers and the data.
+    `step_inputs` has the indices, the step sizes and any weights, with a leading axis for the step.
 
     Attributes:
-        cost: Component gradients in one step.
+        cost: The number of component gradients in one step.
     """
 
     def __init__(
-        self,
-        rule: Rule,
-        field: Field,
-        momentum: float,
-        held: dict[str, Tensor],
-        drawn: dict[str, Tensor],
+        self, rule: Rule, field: Field, momentum: float, carry: Tensors, step_inputs: Tensors
     ) -> None:
         self._rule, self._field, self._momentum = rule, field, momentum
-        examples = {name: tensor[0].clone() for name, tensor in held.items()}
-        examples |= {name: tensor[0, 0].clone() for name, tensor in drawn.items()}
+        examples = {name: tensor[0].clone() for name, tensor in carry.items()}
+        examples |= {name: tensor[0, 0].clone() for name, tensor in step_inputs.items()}
 
         def flat(*tensors: Tensor) -> list[Tensor]:
             changed = self.one_seed(dict(zip(examples, tensors, strict=True)))
@@ -64,17 +62,18 @@ class BatchedStep:
         self._names = _drop_unused_inputs(graph, list(examples))
         self._graph = graph
         self._mapped: GraphModule | None = None
-        self._drawn = [name for name in self._names if name in drawn]
-        self._fixed = [n for n in self._names if n not in drawn and n not in self._changed]
-        self._loop: Callable[..., Sequence[Tensor]] = self._python_loop
+        self._per_step = [name for name in self._names if name in step_inputs]
+        fixed = [n for n in self._names if n not in step_inputs and n not in self._changed]
+        self._argument_names = self._changed + fixed + self._per_step
+        self._loop: Flat = self._python_loop
         self._native: Call | None = None
         self.is_compiled = False
 
-    def one_seed(self, given: dict[str, Tensor]) -> dict[str, Tensor]:
-        """What changes in one step."""
-        x, data, state = given["x"], self._field.data, named(given, "state")
-        tensors, indices = list(named(given, "data").values()), given["indices"]
-        field = reading(self._field, named(given, "buffer"), tensors, traced=True)
+    def one_seed(self, given: Tensors) -> Tensors:
+        """Take one step of one seed, and return the tensors that change."""
+        x, data, state = given["x"], self._field.data, with_prefix(given, "state")
+        tensors, indices = list(with_prefix(given, "data").values()), given["indices"]
+        field = reading(self._field, with_prefix(given, "buffer"), tensors, traced=True)
         joined = Batch([tensor[indices] for tensor in tensors], len(indices), 0)
         draw = Draw(joined, data.batch_size, data.pairs).traced(joined, given.get("weights"))
         lr = for_each_entry(given["lr"], field)
@@ -87,55 +86,54 @@ class BatchedStep:
             d = changed["velocity"] = self._momentum * given["velocity"] + d
         return {"x": x - lr * d, "before": x.clone()} | changed
 
-    def run(self, held: dict[str, Tensor], drawn: dict[str, Tensor], start: int, stop: int) -> None:
-        """Take the steps `start` to `stop` of `drawn`, and update `held`.
+    def run(self, carry: Tensors, step_inputs: Tensors, start: int, stop: int) -> None:
+        """Take the steps `start` to `stop` of `step_inputs`, and update `carry`.
 
         After `speed_up`, only `run` may replace a tensor in either: change them in place.
         """
         if self._native is not None:
             return self._native(start, stop)
-        results = self._loop(start, stop, *self._arguments(held, drawn))
-        held.update(zip(self._changed, results, strict=True))
+        results = self._loop(start, stop, *self._arguments(carry, step_inputs))
+        carry.update(zip(self._changed, results, strict=True))
 
     def speed_up(
-        self, held: dict[str, Tensor], drawn: dict[str, Tensor], steps: float, compile: bool | None
+        self, carry: Tensors, step_inputs: Tensors, steps: float, compile: bool | None
     ) -> None:
-        """Compile, or with None do so only if these many steps would gain by it."""
+        """Compile the step. With `compile=None`, do so only if that pays over this many steps."""
         if compile or (compile is None and steps >= _WORTH_TRACING):
             with suppress(Unsupported):
-                self._native, self.is_compiled = self._native_loop(held, drawn), True
+                self._native, self.is_compiled = self._native_loop(carry, step_inputs), True
                 return
         values = [n.meta.get("val") for n in self._graph.graph.nodes if n.op == "call_function"]
-        sizes = [len(held["x"]) * value.numel() for value in values if isinstance(value, Tensor)]
-        # From sizes, not from a timing, which would make the choice and so the rounding vary.
+        sizes = [len(carry["x"]) * value.numel() for value in values if isinstance(value, Tensor)]
+        # A timing would make this choice, and so the rounding, vary from run to run.
         work = steps * (1 + statistics.mean(sizes) / _NUMBERS_IN_A_CALL)
         if compile or (compile is None and work >= _WORTH_COMPILING):
-            self._compile(held, drawn)
+            self._compile(carry, step_inputs)
         if not self.is_compiled and steps >= _WORTH_TRACING:
-            examples = [
-                (held | {k: v[0] for k, v in drawn.items()})[n].clone() for n in self._names
-            ]
+            first = carry | {name: table[0] for name, table in step_inputs.items()}
+            examples = [first[name].clone() for name in self._names]
             self._mapped = simplify(trace_flat(torch.vmap(self._graph), examples))
 
-    def _native_loop(self, held: dict[str, Tensor], drawn: dict[str, Tensor]) -> Call:
-        examples = [drawn[name][0, 0] if name in drawn else held[name][0] for name in self._names]
-        loop = NativeLoop(self._graph, examples, [self._names.index(name) for name in self._drawn])
-        return loop.on([(held | drawn)[name] for name in self._names + self._changed])
+    def _native_loop(self, carry: Tensors, step_inputs: Tensors) -> Call:
+        examples = [step_inputs[n][0, 0] if n in step_inputs else carry[n][0] for n in self._names]
+        loop = NativeLoop(self._graph, examples, [self._names.index(n) for n in self._per_step])
+        return loop.on([(carry | step_inputs)[name] for name in self._names + self._changed])
 
-    def _compile(self, held: dict[str, Tensor], drawn: dict[str, Tensor]) -> None:
+    def _compile(self, carry: Tensors, step_inputs: Tensors) -> None:
         def body(k: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
-            carried, others = rest[: len(self._changed)], rest[len(self._changed) + 1 :]
-            results = self._step(torch.vmap(self._graph), carried, others, k)
+            changing, others = rest[: len(self._changed)], rest[len(self._changed) + 1 :]
+            results = self._step(torch.vmap(self._graph), changing, others, k)
             return k + 1, *(result.contiguous() for result in results)
 
         def loop(start: Tensor, stop: Tensor, *tensors: Tensor) -> Sequence[Tensor]:
             count = len(self._changed)
-            carried: Any = (start, *tensors[:count])
+            changing: Any = (start, *tensors[:count])
             others: Any = (stop, *tensors[count:])
-            return while_loop(lambda k, *rest: k < rest[count], body, carried, others)[1:]
+            return while_loop(lambda k, *rest: k < rest[count], body, changing, others)[1:]
 
         write_out_products(self._graph)
-        examples = [torch.tensor(0), torch.tensor(1), *self._arguments(held, drawn)]
+        examples = [torch.tensor(0), torch.tensor(1), *self._arguments(carry, step_inputs)]
         key = graph_key(self._graph, examples, self._names, self._changed)
         run = compiled(key, lambda: trace_flat(loop, examples), examples)
         if run is not None:
@@ -148,33 +146,32 @@ class BatchedStep:
 
             self._loop, self.is_compiled = call, True
 
-    def _arguments(self, held: dict[str, Tensor], drawn: dict[str, Tensor]) -> list[Tensor]:
-        return [held[name] for name in self._changed + self._fixed] + [
-            drawn[n] for n in self._drawn
-        ]
+    def _arguments(self, carry: Tensors, step_inputs: Tensors) -> list[Tensor]:
+        tensors = carry | step_inputs
+        return [tensors[name] for name in self._argument_names]
 
     def _step(
-        self, mapped: Any, carried: Sequence[Tensor], others: Sequence[Tensor], k: Tensor | int
+        self, mapped: Flat, changing: Sequence[Tensor], others: Sequence[Tensor], k: Tensor | int
     ) -> Sequence[Tensor]:
-        given = dict(
-            zip(self._changed + self._fixed + self._drawn, [*carried, *others], strict=True)
-        )
-        for name in self._drawn:
+        given = dict(zip(self._argument_names, [*changing, *others], strict=True))
+        for name in self._per_step:
             table = given[name]
             given[name] = table[k] if isinstance(k, int) else table.index_select(0, k.view(1))[0]
         return mapped(*(given[name] for name in self._names))
 
     def _python_loop(self, start: int, stop: int, *tensors: Tensor) -> Sequence[Tensor]:
         count, mapped = len(self._changed), self._mapped or torch.vmap(self._graph)
-        carried: Sequence[Tensor] = tensors[:count]
+        changing: Sequence[Tensor] = tensors[:count]
         with torch.inference_mode():
             for k in range(start, stop):
-                carried = self._step(mapped, carried, tensors[count:], k)
-        return [tensor.clone(memory_format=torch.contiguous_format) for tensor in carried]
+                changing = self._step(mapped, changing, tensors[count:], k)
+        return [tensor.clone(memory_format=torch.contiguous_format) for tensor in changing]
 
 
-def compiled(key: str, make_graph: Callable[[], GraphModule], examples: Sequence[Tensor]) -> Any:
-    """The compiled graph; or None where that fails, which is said once."""
+def compiled(
+    key: str, make_graph: Callable[[], GraphModule], examples: Sequence[Tensor]
+) -> Flat | None:
+    """Return the compiled graph. If compiling fails, warn once and return None."""
     if key not in _compiled:
         try:
             # Inductor does not cache a while_loop unless it is told what tells two bodies apart.
@@ -191,7 +188,7 @@ def compiled(key: str, make_graph: Callable[[], GraphModule], examples: Sequence
 
 
 def reading(
-    field: Field, buffers: dict[str, Tensor], tensors: Sequence[Tensor], traced: bool = False
+    field: Field, buffers: Tensors, tensors: Sequence[Tensor], traced: bool = False
 ) -> Field:
     """A copy of `field` whose full passes read these tensors."""
 
@@ -204,18 +201,18 @@ def reading(
 
 
 def for_each_entry(lr: Tensor, field: Field) -> Tensor:
-    """From one step size, or one for each player, to what x can be multiplied by."""
+    """Expand one step size for each player to one for each entry of x. A scalar is kept."""
     sizes = field.layout.player_sizes
     return torch.cat([lr[k].expand(size) for k, size in enumerate(sizes)]) if lr.ndim else lr
 
 
-def named(tensors: dict[str, Tensor], kind: str) -> State:
+def with_prefix(tensors: Tensors, kind: str) -> State:
     prefix = f"{kind}/"
     return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
 
 def _drop_unused_inputs(graph: GraphModule, names: list[str]) -> list[str]:
-    """So that methods which differ only in their events share a graph."""
+    """Remove unused inputs, so that methods which differ only in their events share a graph."""
     used = []
     for name, node in zip(names, graph.graph.find_nodes(op="placeholder"), strict=True):
         if node.users:

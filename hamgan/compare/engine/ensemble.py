@@ -3,14 +3,14 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hamgan.compare.engine.batched_seed import BatchedSeed
-from hamgan.compare.engine.batched_step import BatchedStep, for_each_entry, named
+from hamgan.compare.engine.batched_step import BatchedStep, for_each_entry, with_prefix
 from hamgan.compare.engine.full_passes import CompiledPasses
 from hamgan.compare.plan import Budget, Outcome
 from hamgan.compare.seed_run import SeedRun
@@ -37,19 +37,21 @@ class Ensemble:
         starts = [member.start() for member in self.members]
         if len({tuple((k, v.shape) for k, v in start.items()) for start in starts}) > 1:
             raise NotTraceable("its seeds differ in size")
-        self.held = {name: torch.stack([start[name] for start in starts]) for name in starts[0]}
+        self.carry = {name: torch.stack([start[name] for start in starts]) for name in starts[0]}
         self.step = 0
-        self.drawn: dict[str, Tensor] = {}
+        self.step_inputs: dict[str, Tensor] = {}
         self._points: dict[int, tuple[Tensor, Tensor, State]] = {}
         self._viewed: Tensor | None = None
         self._draw_block()
-        self.batched = BatchedStep(first.rule, first.field, first.momentum, self.held, self.drawn)
+        self.batched = BatchedStep(
+            first.rule, first.field, first.momentum, self.carry, self.step_inputs
+        )
         self._check_first_step()
         steps = budget.amount / (max(self.batched.cost, 1) if budget.unit == "gradients" else 1)
         self._passes = CompiledPasses()
         if compile is None and first.rule.method.compile:
             compile = True
-        self.batched.speed_up(self.held, self.drawn, steps, compile)
+        self.batched.speed_up(self.carry, self.step_inputs, steps, compile)
         if self.batched.is_compiled:
             for member in self.members:
                 member.field = self._passes.field_for(member.field, member.tensors)
@@ -73,7 +75,7 @@ class Ensemble:
         for end, events in self._events():
             while self._running and self.step < first + end:
                 until = min(first + end, stop)
-                self.batched.run(self.held, self.drawn, self.step - first, until - first)
+                self.batched.run(self.carry, self.step_inputs, self.step - first, until - first)
                 self.step = until
                 if until == first + end:
                     for index, event in events:
@@ -83,8 +85,8 @@ class Ensemble:
                     stop = self._next_measurement()
 
     def _draw_block(self) -> None:
-        """Into the same tables each time: new ones would take as long to get as to fill."""
-        self._coins = []
+        """Fill the same tensors each time, as allocating new ones would take as long again."""
+        self._coins, leading = [], (BLOCK, len(self.members))
         for index, member in enumerate(self.members):
             block = member.data.block(self.step // BLOCK)
             self._coins.append(block.coins.T)
@@ -92,15 +94,15 @@ class Ensemble:
             for name, table in (tables | {"weights": block.weights}).items():
                 if table is None:
                     continue
-                if name not in self.drawn:
+                if name not in self.step_inputs:
                     shape = [table[0].size] if name == "indices" else table.shape[1:]
-                    dtype = torch.int64 if name == "indices" else self.held["x"].dtype
-                    self.drawn[name] = torch.empty(BLOCK, len(self.members), *shape, dtype=dtype)
-                whole = self.drawn[name].numpy()
-                whole.reshape(BLOCK, len(self.members), *table.shape[1:])[:, index] = table
+                    dtype = torch.int64 if name == "indices" else self.carry["x"].dtype
+                    self.step_inputs[name] = torch.empty(*leading, *shape, dtype=dtype)
+                whole = self.step_inputs[name].numpy()
+                whole.reshape(*leading, *table.shape[1:])[:, index] = table
 
     def _events(self) -> Iterator[tuple[int, list[tuple[int, Event]]]]:
-        """For each step of the block that has events: how many steps in it ends, and the events."""
+        """Yield each step of the block that has events, counted from 1, with its events."""
         steps = np.arange(self.step, self.step + BLOCK)
         found: dict[int, list[tuple[int, Event]]] = {BLOCK: []}
         for index, member in self._running.items():
@@ -120,16 +122,16 @@ class Ensemble:
         new_x, new = member.rule.follow(event, member.field, before, x, state)
         # Copies first: a new value may be a view of an entry that is about to be overwritten.
         changes = [(state[key], new[key].clone()) for key in new if new[key] is not state[key]]
-        for place, value in changes + ([] if new_x is x else [(x, new_x.clone())]):
-            place.copy_(value)
+        for target, value in changes + ([] if new_x is x else [(x, new_x.clone())]):
+            target.copy_(value)
 
     def _point(self, index: int) -> tuple[Tensor, Tensor, State]:
-        """Views of a seed's x one step ago, its x and its state."""
-        if self._viewed is not self.held["x"]:  # a native loop never replaces it
-            self._viewed, self._points = self.held["x"], {}
+        """Return views of a seed's previous x, its current x and its state."""
+        if self._viewed is not self.carry["x"]:  # a native loop never replaces it
+            self._viewed, self._points = self.carry["x"], {}
         if index not in self._points:
-            state = {key: value[index] for key, value in named(self.held, "state").items()}
-            self._points[index] = self.held["before"][index], self.held["x"][index], state
+            state = {key: value[index] for key, value in with_prefix(self.carry, "state").items()}
+            self._points[index] = self.carry["before"][index], self.carry["x"][index], state
         return self._points[index]
 
     def _cost(self, member: BatchedSeed) -> int:
@@ -163,7 +165,7 @@ class Ensemble:
             if diverged or spent >= self.budget.amount:
                 self._end(index, "diverged" if diverged else "finished")
 
-    def _end(self, index: int, status: Any) -> None:
+    def _end(self, index: int, status: Literal["finished", "diverged"]) -> None:
         outcome = self._running.pop(index).outcome
         outcome.status = status
         if status == "diverged":
@@ -175,14 +177,14 @@ class Ensemble:
 
     def _check_first_step(self) -> None:
         """A trace holds the first seed's constants: all seeds must agree with their own games."""
-        held = dict(self.held)
+        carry = dict(self.carry)
         with beyond_tracing():  # vmap has no rule for some operations
-            self.batched.run(held, self.drawn, 0, 1)
+            self.batched.run(carry, self.step_inputs, 0, 1)
         for index, member in enumerate(self.members):
             _, x, state = self._point(index)
-            lr = for_each_entry(self.drawn["lr"][0, index], member.field)
+            lr = for_each_entry(self.step_inputs["lr"][0, index], member.field)
             wanted = lr * member.first_direction(x, state, lr)
             tolerance = torch.finfo(x.dtype).eps ** 0.5 * wanted.norm()
             rounding = 8 * torch.finfo(x.dtype).eps * x.norm()
-            if (x - held["x"][index] - wanted).norm() > tolerance + rounding:
+            if (x - carry["x"][index] - wanted).norm() > tolerance + rounding:
                 raise NotTraceable("its seeds differ in more than parameters, buffers and data")

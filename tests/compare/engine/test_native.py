@@ -78,7 +78,7 @@ def test_seeds_step_on_their_own_draws_and_a_bad_index_is_an_error():
 
     x, table, rows = random(2, 3), random(2, 4, 3, seed=1), torch.randint(4, (6, 2, 1))
     examples = x[0], table[0], rows[0, 0]
-    loop, wanted = NativeLoop(traced(step, *examples), examples, drawn=[2]), x.clone()
+    loop, wanted = NativeLoop(traced(step, *examples), examples, per_step=[2]), x.clone()
     for k in range(1, 5):
         wanted = torch.stack([step(wanted[s], table[s], rows[k, s])[0] for s in range(2)])
     call = loop.on([x, table, rows, x])

@@ -9,9 +9,8 @@ import platform
 import re
 import subprocess
 import tempfile
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,33 +33,33 @@ class NativeLoop:
 
     Args:
         examples: Inputs of the graph, on which the result is checked against torch's.
-        drawn: The places of the inputs that differ by step.
+        per_step: The indices of the inputs that differ from step to step.
     """
 
     def __init__(
-        self, graph: GraphModule, examples: Sequence[Tensor], drawn: Collection[int] = ()
+        self, graph: GraphModule, examples: Sequence[Tensor], per_step: Collection[int] = ()
     ) -> None:
         if platform.system() != "Linux" or not all(each.is_cpu for each in examples):
             raise Unsupported("this system or device")
-        self._run = _library(source(graph, drawn)).run
+        self._run = _library(source(graph, per_step)).run
         self._run.argtypes = [ctypes.c_void_p, ctypes.c_long, ctypes.c_long, ctypes.c_long]
         self._outputs = [(each.shape, each.dtype) for each in outputs_of(graph)]
         self._kinds = [(each.shape, each.dtype) for each in inputs_of(graph)] + self._outputs
-        self._drawn = drawn
+        self._per_step = per_step
         self._check(graph, [each.contiguous() for each in examples])
 
     def on(self, tensors: Sequence[Tensor]) -> "Call":
-        """For the inputs and then the outputs' places, laid out as `source` says."""
+        """Bind the loop to its input and output tensors, laid out as `source` describes."""
         seeds = len(tensors[-1])
-        steps = min((len(tensors[k]) for k in self._drawn), default=2**62)
+        steps = min((len(tensors[k]) for k in self._per_step), default=2**62)
         for k, (tensor, (shape, dtype)) in enumerate(zip(tensors, self._kinds, strict=True)):
-            own = tensor.shape[1:] if k in self._drawn else tensor.shape
+            own = tensor.shape[1:] if k in self._per_step else tensor.shape
             if (own, tensor.dtype, tensor.is_contiguous()) != ((seeds, *shape), dtype, True):
                 raise Unsupported("tensors that are not as they were traced")
         return Call(self._run, tensors, seeds, steps)
 
     def once(self, *inputs: Tensor) -> list[Tensor]:
-        """The graph itself, for contiguous inputs."""
+        """Run the graph once, on contiguous inputs."""
         outputs = [torch.empty(shape, dtype=dtype) for shape, dtype in self._outputs]
         for tensor, kind in zip(inputs, self._kinds, strict=False):
             if (tensor.shape, tensor.dtype) != kind or not tensor.is_contiguous():
@@ -79,9 +78,11 @@ class NativeLoop:
 
 
 class Call:
-    """The loop on certain tensors, which it keeps alive."""
+    """A loop that is bound to its tensors, which it keeps alive."""
 
-    def __init__(self, run: Any, tensors: Sequence[Tensor], seeds: int, steps: int) -> None:
+    def __init__(
+        self, run: Callable[..., int], tensors: Sequence[Tensor], seeds: int, steps: int
+    ) -> None:
         self._run, self._tensors, self._seeds, self._steps = run, tensors, seeds, steps
         self._addresses = (ctypes.c_void_p * len(tensors))(*[t.data_ptr() for t in tensors])
 
@@ -93,7 +94,7 @@ class Call:
 
 @functools.cache
 def _library(text: str) -> ctypes.PyDLL:
-    """A PyDLL keeps the GIL, so that no two threads share its arrays."""
+    """Build and load the library. A PyDLL keeps the GIL, so no two threads share its arrays."""
     if (program := compiler()) is None:
         raise Unsupported("a machine without a compiler")
     key = hashlib.sha256(repr((text, _FLAGS, program, _processor())).encode()).hexdigest()[:32]
@@ -114,6 +115,6 @@ def _library(text: str) -> ctypes.PyDLL:
 
 @functools.cache
 def _processor() -> object:
-    """A cache in a shared home serves machines with other instructions."""
+    """Identify the processor, since a cache in a shared home folder serves several machines."""
     features = re.search(r"(?m)^(flags|Features).*", Path("/proc/cpuinfo").read_text())
     return platform.machine(), platform.libc_ver(), features and features[0]

@@ -1,6 +1,6 @@
-"""Each operation of torch that is translated, as a function from Arrays to an Array.
+"""The torch operations that are translated to C++, as functions from Arrays to an Array.
 
-All values are of one floating type, `real`. Truth values are its 0 and 1.
+All values are of one floating type, `real`. Booleans are its 0 and 1.
 """
 
 import math
@@ -16,13 +16,13 @@ from hamgan.compare.engine.native.program import (
     Program,
     Shape,
     Unsupported,
+    flat_index,
     literal,
-    place,
 )
 
 #: Functions of the C library that the formulas below use.
 FROM_LIBRARY = ("exp", "log", "log1p", "sin", "cos", "tanh")
-#: As functions, so that no argument is written out twice. A NaN passes through, as in torch.
+#: These are functions, so that no argument is written out twice. A NaN passes through, as in torch.
 HELPERS = """
 inline real least(real a, real b) { return a < b || a != a ? a : b; }
 inline real most(real a, real b) { return a > b || a != a ? a : b; }
@@ -33,6 +33,7 @@ inline real sigmoid(real a) { return 1 / (1 + real_exp(-a)); }
 inline real sigmoid_slope(real y) { return (1 - y) * y; }
 inline real log_sigmoid(real a) { return least(a, 0) - real_log1p(real_exp(-real_abs(a))); }
 """
+COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _FORMULAS = {
     "rsub": "({1} - {0})",
     "mul": "({0} * {1})",
@@ -49,21 +50,11 @@ _FORMULAS = {
     "sigmoid_backward": "({0} * sigmoid_slope({1}))",
     "tanh_backward": "({0} * (1 - square({1})))",
     **{name: f"real_{name}({{0}})" for name in (*FROM_LIBRARY, "sqrt", "abs")},
-    **{
-        name: f"real({{0}} {sign} {{1}})"
-        for name, sign in {
-            "lt": "<",
-            "le": "<=",
-            "gt": ">",
-            "ge": ">=",
-            "eq": "==",
-            "ne": "!=",
-        }.items()
-    },
+    **{name: f"real({{0}} {sign} {{1}})" for name, sign in COMPARISONS.items()},
 }
 _POWERS = {0: "real(1)", 1: "{0}", 2: "square({0})", 0.5: "real_sqrt({0})", -1: "(1 / {0})"}
 
-#: Those that move no entry, and so also serve for whole numbers.
+#: These operations compute nothing, so they also work on integers.
 VIEWS = ("slice", "select", "view", "expand", "alias", "detach", "clone")
 
 
@@ -112,10 +103,10 @@ class Operations:
     def log_sigmoid_forward(self, array: Array) -> list[Array]:
         return [formula("log_sigmoid({0})", array), filled((), 0)]
 
-    def log_sigmoid_backward(self, slope: Array, array: Array, _buffer: Array) -> Array:
-        return formula("({0} * sigmoid(-{1}))", slope, array)
+    def log_sigmoid_backward(self, grad_output: Array, array: Array, _buffer: Array) -> Array:
+        return formula("({0} * sigmoid(-{1}))", grad_output, array)
 
-    # Constants. Their keywords name a type and a place, which are checked on the result.
+    # Constants. Their keywords name a dtype and a device, which are checked on the result.
 
     def ones_like(self, *_: Any, **__: Any) -> Array:
         return filled(self._shape, 1)
@@ -166,7 +157,7 @@ class Operations:
             if _longer_axes(array.shape) == _longer_axes(self._shape):
                 given = iter(k for k, size in zip(index, self._shape, strict=True) if size != 1)
                 return ["0" if size == 1 else next(given) for size in array.shape]
-            flat, sizes = place(index, self._shape), array.shape
+            flat, sizes = flat_index(index, self._shape), array.shape
             return [f"({flat}) / {math.prod(sizes[k + 1 :])} % {n}" for k, n in enumerate(sizes)]
 
         return array.view(self._shape, to_own)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 Index = Sequence[str]
 Shape = Sequence[int]
 
-_ON_THE_STACK = 128  # numbers, at most, in an array
+_ON_THE_STACK = 128  # a larger array is static
 
 
 class Unsupported(Exception):
@@ -40,11 +40,11 @@ class Array:
 
 
 def in_memory(name: str, shape: Shape) -> Array:
-    return Array(tuple(shape), lambda index: f"{name}[{place(index, shape)}]")
+    return Array(tuple(shape), lambda index: f"{name}[{flat_index(index, shape)}]")
 
 
-def place(index: Index, shape: Shape) -> str:
-    """Of an entry among all, row by row."""
+def flat_index(index: Index, shape: Shape) -> str:
+    """Return the expression for an entry's offset in row-major order."""
     terms = [f"({k}) * {math.prod(shape[axis + 1 :])}" for axis, k in enumerate(index) if k != "0"]
     return " + ".join(terms) or "0"
 
@@ -78,12 +78,12 @@ class Program:
         self.statements.append(loops(shape, statement, clause))
 
     def summed(self, array: Array, axes: Sequence[int]) -> Array:
-        """The sum over these axes, which keep a size of 1."""
+        """Sum over these axes, and keep them with a size of 1."""
         shape = [1 if axis in axes else size for axis, size in enumerate(array.shape)]
         total = self.new(shape)
         self.assign(total, Array(tuple(shape), lambda _: "0"))
         if not array.shape or len(shape) - 1 not in axes or array.shape[-1] == 1:
-            # No two turns of the inner loop may add to one entry, so it is not promised to be SIMD.
+            # The inner loop may use SIMD only if no two of its iterations add to the same entry.
             is_free = bool(shape) and shape[-1] > 1
             into = Array(array.shape, total.broadcast_at)
             self.statements.append(
@@ -101,7 +101,7 @@ class Program:
         return total
 
     def text(self) -> str:
-        """Declarations, then statements. Large arrays share memory, to stay in the cache."""
+        """Return the function's body. Large arrays share memory, to stay in the cache."""
         used = [dict.fromkeys(re.findall(r"\ba\d+\b", each)) for each in self.statements]
         last = {name: k for k, names in enumerate(used) for name in names}
         free: dict[tuple[str, int], list[str]] = defaultdict(list)

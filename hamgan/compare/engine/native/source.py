@@ -1,7 +1,6 @@
-"""From a flat graph to the source of a C++ loop over seeds and steps."""
+"""Translates a flat graph to the source of a C++ loop over seeds and steps."""
 
 import inspect
-import math
 import operator
 from collections.abc import Collection
 from typing import Any, cast
@@ -10,12 +9,18 @@ import torch
 from torch import Tensor
 from torch.fx import GraphModule, Node, map_arg
 
-from hamgan.compare.engine.native.operations import FROM_LIBRARY, HELPERS, VIEWS, Operations
+from hamgan.compare.engine.native.operations import (
+    COMPARISONS,
+    FROM_LIBRARY,
+    HELPERS,
+    VIEWS,
+    Operations,
+)
 from hamgan.compare.engine.native.program import Array, Program, Unsupported, in_memory, literal
 
 _TYPES = {torch.float64: ("double", ""), torch.float32: ("float", "f")}
 _MOST_NODES = 3000
-_MOST_CONSTANTS = 10_000  # numbers in one, which are written into the source
+_MOST_CONSTANTS = 10_000  # the entries of one constant, which are written into the source
 
 # glibc has had SIMD forms of all of these since 2.35. It declares them only for -ffast-math.
 _PRELUDE = """
@@ -32,7 +37,7 @@ static_assert(sizeof(long) == 8, "indices are int64");
 
 
 def inputs_of(graph: GraphModule) -> list[Tensor]:
-    """Tensors with the shapes and the types of its inputs, and no values."""
+    """Return fake tensors with the shapes and dtypes of the graph's inputs."""
     return [node.meta["val"] for node in graph.graph.find_nodes(op="placeholder")]
 
 
@@ -44,11 +49,12 @@ def _results(graph: GraphModule) -> list[Node]:
     return cast(list[Node], graph.graph.output_node().args[0])
 
 
-def source(graph: GraphModule, drawn: Collection[int]) -> str:
-    """Of `int run(void **tensors, long seeds, long start, long stop)`; 1 is an index out of range.
+def source(graph: GraphModule, per_step: Collection[int]) -> str:
+    """Return the source of `int run(void **tensors, long seeds, long start, long stop)`.
 
-    The tensors are the graph's inputs, then the places for its outputs, which may be inputs too.
-    Each has a first axis for the seed, and the inputs at `drawn` one before that for the step.
+    The tensors are the graph's inputs and then its outputs, which may be inputs too. Each has a
+    first axis for the seed, and the inputs at `per_step` one before that for the step. The
+    function returns 1 if an index is out of range.
     """
     inputs, outputs = inputs_of(graph), outputs_of(graph)
     dtype = outputs[0].dtype
@@ -69,10 +75,8 @@ def source(graph: GraphModule, drawn: Collection[int]) -> str:
     ]
     parameters, arguments = [], []
     for k, each in enumerate(inputs):
-        kind, row = (
-            "real" if each.dtype == dtype else "long",
-            "k * seeds + seed" if k in drawn else "seed",
-        )
+        kind = "real" if each.dtype == dtype else "long"
+        row = "k * seeds + seed" if k in per_step else "seed"
         parameters.append(f"const {kind} *__restrict in{k}")
         arguments.append(f"({kind} *)tensors[{k}] + ({row}) * {each.numel()}")
     copies = []
@@ -132,7 +136,7 @@ def _name(node: Node) -> str:
 
 
 def _check_types(node: Node, dtype: torch.dtype) -> None:
-    """Whole numbers may only be indices, and truth values only be made by comparing."""
+    """Allow integers only as indices, and booleans only as the results of comparisons."""
     name, result = _name(node), node.meta.get("val")
     given = [each.meta["val"] for each in node.all_input_nodes]
     kinds = [each.dtype for each in given if isinstance(each, Tensor)]
@@ -143,16 +147,14 @@ def _check_types(node: Node, dtype: torch.dtype) -> None:
     elif name in VIEWS:
         is_plain = kinds == [result.dtype]
     else:
-        compares = name in ("lt", "le", "gt", "ge", "eq", "ne")
-        is_plain = {*kinds} <= {dtype, torch.bool} and result.dtype == (
-            torch.bool if compares else dtype
-        )
+        expected = torch.bool if name in COMPARISONS else dtype
+        is_plain = {*kinds} <= {dtype, torch.bool} and result.dtype == expected
     if not is_plain or (isinstance(result, Tensor) and not result.numel()):
         raise Unsupported(f"the types or sizes in {node.target}")
 
 
 def _is_read_often(node: Node) -> bool:
-    """By several operations, or by one that repeats it."""
+    """Return whether several operations read the node, or one that broadcasts it."""
     if not node.users:
         return False
     first, *others = node.users
@@ -163,10 +165,7 @@ def _is_read_often(node: Node) -> bool:
 
 
 def _constant(program: Program, tensor: Any, dtype: torch.dtype) -> Array:
-    if (
-        getattr(tensor, "dtype", None) != dtype
-        or not 0 < math.prod(tensor.shape) <= _MOST_CONSTANTS
-    ):
+    if getattr(tensor, "dtype", None) != dtype or not 0 < tensor.numel() <= _MOST_CONSTANTS:
         raise Unsupported("this constant")
     name = f"constant{len(program.statements)}"
     numbers = ", ".join(map(literal, tensor.flatten().tolist()))

@@ -1,4 +1,4 @@
-"""Other processes that join in once there is enough work to pay for their start."""
+"""A pool of worker processes, which start only once there is enough work to pay for that."""
 
 import gc
 import multiprocessing
@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from importlib import import_module
 from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 from queue import SimpleQueue
 from typing import Any
 
@@ -22,15 +23,15 @@ _WORTH_STARTING = 20  # seconds of work left: twice what it takes to import torc
 _LOST = object()
 
 
-class Helpers:
-    """This process works too, and never waits for a helper to start.
+class WorkerPool:
+    """This process works too, and never waits for a worker to start.
 
-    A task that fails in a helper is made again here, where its error can be shown.
+    A task that fails in a worker is run again here, where its error can be shown.
     """
 
     def __init__(self, count: int) -> None:
         self.count = count
-        self._processes: list[Any] = []
+        self._processes: list[BaseProcess] = []
         self._waiting: deque[tuple[int, Callable[..., Any], tuple[Any, ...]]] = deque()
         self._done: SimpleQueue[tuple[int, Any]] = SimpleQueue()
         self._has_work = threading.Condition()
@@ -41,9 +42,9 @@ class Helpers:
         tasks: Sequence[tuple[Any, ...]],
         here: Callable[..., Any] | None = None,
     ) -> Iterator[tuple[int, Any]]:
-        """The place and the result of each `function(*task)`, as they finish.
+        """Yield the index and the result of each `function(*task)`, as they finish.
 
-        `here` stands for `function` in this process.
+        This process calls `here` instead of `function`, if it is given.
         """
         with self._has_work:
             self._waiting.extend((k, function, task) for k, task in enumerate(tasks))
@@ -82,9 +83,9 @@ class Helpers:
             process.kill()
             process.join()
 
-    def _feed(self, helper: Connection, processes: list[Any]) -> None:
-        with helper, suppress(Exception):
-            helper.recv()  # it has started
+    def _feed(self, worker: Connection, processes: list[BaseProcess]) -> None:
+        with worker, suppress(Exception):
+            worker.recv()  # it has started
             while True:
                 with self._has_work:
                     self._has_work.wait_for(
@@ -94,8 +95,8 @@ class Helpers:
                         return
                     (k, *task), result = self._waiting.popleft(), _LOST
                 try:
-                    helper.send(task)
-                    result = helper.recv()
+                    worker.send(task)
+                    result = worker.recv()
                 finally:
                     self._done.put((k, result))
 

@@ -4,11 +4,11 @@ from contextlib import closing
 
 import pytest
 
-from hamgan.compare.helpers import Helpers
+from hamgan.compare.workers import WorkerPool
 
 
 def task(number, parent, folder):
-    """The first waits until a helper has taken one. The helper dies on its second."""
+    """The first waits until a worker has taken one. The worker dies on its second."""
     if os.getpid() != parent:
         if any(folder.iterdir()):
             (folder / "died").touch()
@@ -21,15 +21,15 @@ def task(number, parent, folder):
 
 
 @pytest.mark.slow
-def test_a_helper_shares_the_work_and_what_it_loses_is_done_here(tmp_path):
-    with closing(Helpers(1)) as helpers:
-        helpers.start()
-        done = dict(helpers.share(task, [(k, os.getpid(), tmp_path) for k in range(5)]))
+def test_a_worker_shares_the_work_and_what_it_loses_is_done_here(tmp_path):
+    with closing(WorkerPool(1)) as pool:
+        pool.start()
+        done = dict(pool.share(task, [(k, os.getpid(), tmp_path) for k in range(5)]))
     assert [done[k][0] for k in range(5)] == [0, 1, 4, 9, 16]
     assert [done[k][1] == os.getpid() for k in range(5)] == [True, False, True, True, True]
 
 
-def test_a_little_work_starts_no_helper():
-    with closing(Helpers(3)) as helpers:
-        assert {pid for _, pid in helpers.share(os.getpid, [()] * 20)} == {os.getpid()}
-        assert not helpers._processes
+def test_a_little_work_starts_no_worker():
+    with closing(WorkerPool(3)) as pool:
+        assert {pid for _, pid in pool.share(os.getpid, [()] * 20)} == {os.getpid()}
+        assert not pool._processes
