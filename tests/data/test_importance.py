@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from tests.compare.test_engine import SMALL, assert_same_rows, builder, together
 
 import hamgan
 from hamgan.compare.plan import Budget
 from hamgan.compare.through_trainer import run_through_trainer
+from tests.compare.engine.test_engine import SMALL, assert_same_rows, builder, together
 from tests.helpers import Rotation, fit, point, rotation_data
 
 OWN = np.array([[1.0, 2, 3], [3, 1, 1], [2, 2, 5]])

@@ -4,10 +4,10 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from tests.compare.test_engine import builder, together
 
 import hamgan
 from hamgan.compare.plan import Budget
+from tests.compare.engine.test_engine import builder, together
 from tests.helpers import Rotation, fit, point, rotation_data
 
 

@@ -125,7 +125,7 @@ class Matrices(hamgan.GameDataModule):
 
 def test_what_differs_between_seeds_is_never_shared(tmp_path):
     def made(game):
-        here = "tests.compare.test_engine"
+        here = "tests.compare.engine.test_engine"
         return builder("SHGD", {}, Budget("steps", 9, 1), f"{here}.{game}", f"{here}.Matrices")
 
     with pytest.raises(NotTraceable, match="seeds differ"):
