@@ -12,7 +12,7 @@ from hamgan.compiling.noise import Noise
 from hamgan.compiling.tracing import MOST_CHUNKS, compile_graph, trace
 from hamgan.core.draw import Batch, Draw, Indices, columns, map_columns
 from hamgan.core.field import Field, State
-from hamgan.core.passes import Timing
+from hamgan.core.passes import Step
 from hamgan.support.errors import NotTraceable
 
 log = logging.getLogger("hamgan")
@@ -41,7 +41,7 @@ class CompiledDirections:
         if not self.eager:
             try:
                 graphs = self._graphs.setdefault(key, [])
-                if (graph := next((g for g in graphs if g.suits(field.timing)), None)) is None:
+                if (graph := next((g for g in graphs if g.suits(field.step)), None)) is None:
                     graphs.append(graph := _Graph(direction))
                 return graph(field, x, state, draw, lr)
             except NotTraceable as reason:
@@ -57,17 +57,17 @@ class _Graph:
     def __init__(self, direction: Direction) -> None:
         self.direction = direction
         self._shapes: list[torch.Size] = []
-        self._lazy_weights: dict[int, int] = {}
+        self._traced = Step({})  # The record of the traced call, which every call repeats.
         self._recheck_at = 0
 
-    def suits(self, timing: Timing) -> bool:
-        return all(timing.weight(every) == was for every, was in self._lazy_weights.items())
+    def suits(self, step: Step) -> bool:
+        return all(step.lazy_weight(k) == was for k, was in self._traced.lazy_weights.items())
 
     def __call__(
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
     ) -> tuple[Tensor, State]:
-        weights = [] if draw.weights is None else [draw.weights]
-        inputs = [x, lr, *state.values(), *field.buffers.values(), *weights]
+        step, weights = field.step, [] if draw.weights is None else [draw.weights]
+        inputs = [x, lr, *state.values(), *step.buffers.values(), *weights]
         inputs += columns(draw.joined.data)
         if not self._shapes:
             self._compile(field, state, draw, inputs)
@@ -78,15 +78,15 @@ class _Graph:
         d, *rest = self._run(*[tensor.contiguous() for tensor in inputs], *noise)
         outputs = iter(rest)
         changed = {key: next(outputs) for key in self._changed}
-        advanced = {key: next(outputs) for key in self._advanced}
+        new_buffers = {key: next(outputs) for key in self._traced.new_buffers}
         losses = list(outputs)
         if losses and draw.step >= self._recheck_at:
             self._recheck_at = draw.step + _RECHECK_EVERY - (draw.step - 1) % _RECHECK_EVERY
             self._recheck(field, x, state, draw, lr, losses)
-        field.cost += self._cost
-        field.reached |= self._reached
-        if not field.losses:
-            field.losses, field.advanced = losses, advanced
+        step.cost += self._traced.cost
+        step.reached |= self._traced.reached
+        if not step.losses:
+            step.losses, step.new_buffers = losses, new_buffers
         return d, state | changed
 
     def _compile(self, field: Field, state: State, draw: Draw, inputs: list[Tensor]) -> None:
@@ -96,8 +96,9 @@ class _Graph:
             raise NotTraceable("its batches or its state hold more than tensors")
 
         # One eager call shows what noise it draws.
-        x, lr, eager = inputs[0], inputs[1], field.fresh(field.buffers)
-        eager.timing, self._noise = Timing(field.timing.step), (noise := Noise(x.device))
+        x, lr, step = inputs[0], inputs[1], field.step
+        eager = field.fresh(step.buffers, number=step.number)
+        self._noise = noise = Noise(x.device)
         with noise.recording():
             self.direction(
                 eager, x, state, draw.traced(draw.joined._replace(seed=1), draw.weights), lr
@@ -111,18 +112,17 @@ class _Graph:
         def flat(x: Tensor, lr: Tensor, *tensors: Tensor) -> list[Tensor]:
             given = iter(tensors)
             old = {key: next(given) for key in state}
-            traced = field.fresh({key: next(given) for key in field.buffers}, chunks, traced=True)
-            traced.timing = Timing(field.timing.step)
-            traced.losses = field.losses  # if a turn has recorded its own, these can be left out
+            buffers = {key: next(given) for key in step.buffers}
+            traced = field.fresh(buffers, chunks, traced=True, number=step.number)
+            self._traced = record = traced.step
+            record.losses = step.losses  # If an earlier turn has recorded its own, these are not.
             weights = None if draw.weights is None else next(given)
             data = map_columns(lambda _: next(given), draw.joined.data)
             own = draw.traced(Batch(data, draw.joined.size, 0), weights)
             with noise.given(list(given)) if noise.draws else nullcontext():
                 d, new = self.direction(traced, x, old, own, lr)
             self._changed = [key for key in new if new[key] is not old.get(key)]
-            self._advanced, self._cost = list(traced.advanced), traced.cost
-            self._reached, self._lazy_weights = traced.reached, traced.timing.asked
-            records = [] if field.losses else [*traced.advanced.values(), *traced.losses]
+            records = [] if step.losses else [*record.new_buffers.values(), *record.losses]
             return [d, *(new[key] for key in self._changed), *records]
 
         # Copies, since one tensor given twice (w is x at first) would be traced as one input.
@@ -138,11 +138,10 @@ class _Graph:
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor, losses: list[Tensor]
     ) -> None:
         """A trace freezes Python values, such as a weight that a callback anneals."""
-        eager = field.fresh(field.buffers)
-        eager.timing = field.timing
+        eager = field.fresh(field.step.buffers, number=field.step.number)
         self.direction(eager, x, state, draw, lr)
         tolerance = 1e-9 if x.dtype == torch.float64 else 1e-4
-        for found, wanted in zip(losses, eager.losses, strict=True):
+        for found, wanted in zip(losses, eager.step.losses, strict=True):
             if wanted.isfinite() and not torch.isclose(found, wanted, tolerance, tolerance):
                 raise NotTraceable("its losses use a Python value that changes during the run")
 

@@ -19,6 +19,7 @@ from torch.fx import GraphModule, map_arg
 
 from hamgan.compiling.simplify import simplify
 from hamgan.core.checks.first_pass import describe_failure
+from hamgan.core.protocols import SmoothGame
 from hamgan.support import private
 from hamgan.support.errors import NotTraceable, is_out_of_memory
 
@@ -26,7 +27,7 @@ MOST_CHUNKS = 8  # that a full pass may be unrolled over, in one graph
 
 
 def trace(
-    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], game: torch.nn.Module
+    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], game: SmoothGame
 ) -> GraphModule:
     """The graph of a function of a game; NotTraceable where it would not be the same function."""
     with private.trainer_replaced(game, _NoTrainer()):
@@ -40,14 +41,9 @@ def trace(
 def trace_flat(
     function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]
 ) -> GraphModule:
-    from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
-
     # Fake tensors have no values, so that code which reads one fails and is not frozen.
-    tracer = make_fx(
-        lambda *inputs: tuple(function(*inputs)), tracing_mode="fake", _allow_non_fake_inputs=True
-    )
     with beyond_tracing():
-        return tracer(*examples)
+        return private.fake_tracer(lambda *inputs: tuple(function(*inputs)))(*examples)
 
 
 @contextmanager

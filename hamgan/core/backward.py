@@ -29,7 +29,7 @@ def backward(
     Args:
         losses: One scalar for each player, from one forward pass in which nothing is detached.
         players: Each player's parameters. Frozen and unused ones get no `grad`.
-        weight: Of ∇H.
+        weight: The weight of the ∇H term.
         second: The losses on an independent batch. ξ is then the mean of the two, and ∇H the
             unbiased ½(J_iᵀξ_j + J_jᵀξ_i).
         descent: False leaves ξ out.

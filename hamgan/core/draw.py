@@ -41,7 +41,7 @@ class Batch(NamedTuple):
         return Batch(data, stop - start, _seed_at(self.seed, start), share)
 
     def copied_data(self) -> Any:
-        """For a pass, which may change its input in place."""
+        """A copy of the data for a pass, which may change its input in place."""
         return map_columns(lambda c: c.clone() if isinstance(c, Tensor) else c, self.data)
 
     def split(self, size: int) -> list["Batch"]:
@@ -59,10 +59,10 @@ class Draw:
 
     Args:
         joined: All of the step's batches, one after another.
-        batch_size: Components in each.
+        batch_size: The number of components in each batch.
         pairs: τ, the number of pairs of batches.
-        weights: Of the pairs, under importance sampling.
-        step: Counted from 0.
+        weights: The pairs' weights, under importance sampling.
+        step: The step's number, counted from 0.
         coins: Numbers that are uniform on [0, 1), for events.
     """
 
@@ -125,7 +125,7 @@ class Draw:
         raise AttributeError(f"A Draw has no attribute {name!r}.")
 
     def to(self, device: torch.device, non_blocking: bool = True) -> "Draw":
-        """For Lightning's transfer. Floating-point values keep their type."""
+        """Lightning's transfer calls this. Floating-point values keep their type."""
         return self if device.type == "cpu" else self.moved(device, None)
 
     def moved(self, device: torch.device, dtype: torch.dtype | None) -> "Draw":
@@ -135,7 +135,7 @@ class Draw:
 
 
 def moved(column: Any, device: torch.device, dtype: torch.dtype | None) -> Any:
-    """With floating-point values as `dtype`. A copy to an accelerator is not waited for."""
+    """Move it, and cast floating-point values. A copy to an accelerator is not waited for."""
     if not isinstance(column, Tensor):
         return column
     if dtype and column.dtype != dtype and column.is_floating_point():  # quicker to ask first

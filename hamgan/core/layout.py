@@ -1,7 +1,7 @@
 """How a game's parameters lie in the flat vector x."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hamgan.core.protocols import SmoothGame
 from hamgan.support.errors import InputError
 from hamgan.support.private import copy_each, flatten, gradient_hooks, tensor_stores, unflatten
 
@@ -16,8 +17,8 @@ from hamgan.support.private import copy_each, flatten, gradient_hooks, tensor_st
 class Layout:
     """x is every player's trainable parameters, flattened, in order."""
 
-    def __init__(self, module: nn.Module, players: Iterable[Iterable[nn.Parameter]]) -> None:
-        self.players = _checked_players(module, players)
+    def __init__(self, game: SmoothGame) -> None:
+        self.players = _checked_players(game)
         self.parameters = [parameter for player in self.players for parameter in player]
         self.sizes = [parameter.numel() for parameter in self.parameters]
         self.player_sizes = [sum(p.numel() for p in player) for player in self.players]
@@ -26,12 +27,12 @@ class Layout:
         self.spans = [slice(start, end) for start, end in itertools.pairwise([0, *ends])]
         self.owners = [k for k, player in enumerate(self.players) for _ in player]
         self.identities = [[*map(id, player)] for player in self.players]
-        self._left_out = {n: p for n, p in module.named_parameters() if not p.requires_grad}
+        self._left_out = {n: p for n, p in game.named_parameters() if not p.requires_grad}
         self.dtype, self.device = self.parameters[0].dtype, self.parameters[0].device
         self._views: list[Tensor] = []
         self._viewed: list[int] = []
         position = {id(parameter): k for k, parameter in enumerate(self.parameters)}
-        stores = {prefix: tensor_stores(owner) for prefix, owner in module.named_modules()}
+        stores = {prefix: tensor_stores(owner) for prefix, owner in game.named_modules()}
         # A tied parameter stands in several modules, and must be replaced in each.
         self._parameter_places = [
             (store, name, position[id(parameter)])
@@ -43,7 +44,7 @@ class Layout:
         self.find_buffers()
 
     def find_buffers(self) -> None:
-        """Called again after the first pass, which may fill one that was registered as None."""
+        """It is called again after the first pass, which may fill a buffer that was None."""
         self._buffer_places = {
             f"{prefix}.{name}": (store, name)
             for prefix, store in self._buffer_stores.items()
@@ -83,14 +84,14 @@ class Layout:
         return flatten(parts)
 
     def spread(self, values: list[float], sizes: list[int], one_number: bool = True) -> Tensor:
-        """Each value for so many entries of x; or one number, if that is allowed and enough."""
+        """Repeat each value for its size; or give one number, if that is allowed and enough."""
         full = partial(torch.full, dtype=self.dtype, device=self.device)  # no copy to wait for
         if one_number and len(set(values)) == 1:
             return full((), values[0])
         return torch.cat([full((size,), value) for size, value in zip(sizes, values, strict=True)])
 
     def frozen(self) -> list[int]:
-        """The places of the parameters that have been frozen since x was laid out."""
+        """The indices of the parameters that have been frozen since x was laid out."""
         for name, parameter in self._left_out.items():
             if parameter.requires_grad:
                 raise InputError(
@@ -125,7 +126,7 @@ class Layout:
 
     @contextmanager
     def using(self, parameters: Sequence[Tensor], buffers: dict[str, Tensor]) -> Iterator[None]:
-        """The module has these values meanwhile. `buffers` receives any changes."""
+        """Give the game these values meanwhile. `buffers` receives any changes."""
         replaced = [] if parameters is self.parameters else self._parameter_places
         places = [(store, name, parameters[k]) for store, name, k in replaced]
         places += [(*self._buffer_places[key], value) for key, value in buffers.items()]
@@ -140,13 +141,11 @@ class Layout:
                 store[name] = value
 
 
-def _checked_players(
-    module: nn.Module, given: Iterable[Iterable[nn.Parameter]]
-) -> list[list[nn.Parameter]]:
-    names = {id(parameter): name for name, parameter in module.named_parameters()}
+def _checked_players(game: SmoothGame) -> list[list[nn.Parameter]]:
+    names = {id(parameter): name for name, parameter in game.named_parameters()}
     owners: dict[int, int] = {}
     players: list[list[nn.Parameter]] = []
-    for k, player in enumerate(given):
+    for k, player in enumerate(game.players()):
         if isinstance(player, Tensor | nn.Module):
             raise InputError(
                 "players() must give a list of parameters for each player, as in "
@@ -170,7 +169,7 @@ def _checked_players(
             raise InputError(f"Player {k} has no trainable parameter. Give it at least one.")
     if len(players) < 2:
         raise InputError(f"A game needs two or more players; players() gave {len(players)}.")
-    for name, parameter in module.named_parameters():
+    for name, parameter in game.named_parameters():
         if parameter.requires_grad and id(parameter) not in owners:
             raise InputError(
                 f"{name} belongs to no player, so it would never be trained. "

@@ -1,13 +1,13 @@
 """A game's constraints, and the field that is zero at a constrained solution."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from hamgan.core.gradients import filled, gradient
 from hamgan.core.layout import Layout
+from hamgan.core.protocols import SmoothGame
 from hamgan.support import legacy
 from hamgan.support.errors import InputError
 
@@ -19,12 +19,14 @@ class Projection:
         step: η in the projected field (x − P(x − ηξ))/η: one number, or one for each entry of x.
     """
 
-    def __init__(self, game: Any, layout: Layout) -> None:
+    def __init__(self, game: SmoothGame, layout: Layout) -> None:
         self.game, self.layout = game, layout
         self.step: Tensor | float = 0.01
         self._named = dict(game.named_parameters())
-        places = {id(parameter): k for k, parameter in enumerate(layout.parameters)}
-        self._places = {name: places[id(p)] for name, p in self._named.items() if id(p) in places}
+        indices = {id(parameter): k for k, parameter in enumerate(layout.parameters)}
+        self._indices = {
+            name: indices[id(p)] for name, p in self._named.items() if id(p) in indices
+        }
         self._constrained = self._check()
 
     def __bool__(self) -> bool:
@@ -34,10 +36,10 @@ class Projection:
         if not self:
             return x
         parts = self.layout.split(x)
-        given = self._named | {name: parts[k] for name, k in self._places.items()}
+        given = self._named | {name: parts[k] for name, k in self._indices.items()}
         for name, value in self.game.project(given).items():
-            if name in self._places and self._named[name].requires_grad:
-                parts[self._places[name]] = value
+            if name in self._indices and self._named[name].requires_grad:
+                parts[self._indices[name]] = value
         return self.layout.join(parts)
 
     def field(self, x: Tensor, xi: Tensor) -> Tensor:

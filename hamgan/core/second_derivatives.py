@@ -1,19 +1,20 @@
 """Operations whose higher derivatives torch lacks or gets wrong, and ways around them."""
 
+import copy
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 from hamgan.support.errors import InputError
-from hamgan.support.private import fused_weight_norm, recomputing
+from hamgan.support.private import fused_weight_norm, is_compiled, recomputing
 
 Workaround = Callable[[], AbstractContextManager[Any]]
 
@@ -46,10 +47,10 @@ def _channel_norm(fused: Callable[..., Tensor], over_batch: bool, *args: Any, **
     given = inspect.signature(fused).bind(*args, **kw)
     given.apply_defaults()
     input, _, _, weight, bias, from_input, _, eps = given.args
-    if not from_input:  # with running statistics it is affine, and right as it is
+    if not from_input:  # With running statistics it is affine, and right as it is.
         return fused(*args, **kw)
     with torch.no_grad():
-        fused(*args, **kw)  # advances the running statistics
+        fused(*args, **kw)  # This advances the running statistics.
     axes = [0] * over_batch + list(range(2, input.ndim))
     return _affine(_standardised(input, axes, eps).movedim(1, -1), weight, bias).movedim(-1, 1)
 
@@ -82,7 +83,7 @@ def _without_cudnn() -> Iterator[None]:
         torch.backends.cudnn.enabled = before
 
 
-def without_torch_compile() -> AbstractContextManager[Any]:
+def _without_torch_compile() -> AbstractContextManager[Any]:
     """A compiled module's graph can be gone back through only once, and not differentiated."""
     return torch.compiler.set_stance("force_eager")
 
@@ -101,15 +102,48 @@ _FOR_MISSING: dict[str, Workaround] = {
 }
 
 
-def workarounds_for(losses: Iterable[Tensor], second_order: bool) -> list[Workaround]:
-    """The contexts that these losses must be evaluated in. Each slows a pass, so only those."""
-    names = operations(losses)
-    _check_checkpoints(names)
-    # A gradient penalty is a second derivative too, and has left this node if there is none.
-    missing = second_order or any("NotImplemented" in n or n.endswith("Error") for n in names)
-    known = _FOR_WRONG | (_FOR_MISSING if missing else {})
-    known |= {"CompiledFunction": without_torch_compile}
-    return [workaround for part, workaround in known.items() if any(part in n for n in names)]
+class Workarounds:
+    """The contexts that a game's losses must run in. Each slows a pass, so only those are used."""
+
+    def __init__(self, modules: Iterable[nn.Module]) -> None:
+        self.contexts: list[Workaround] = []
+        if any(map(is_compiled, modules)):
+            self.contexts.append(_without_torch_compile)
+        self._second_order: bool | None = None  # It is None until graphs are looked at.
+        self._graph_sizes: set[int] = set()
+
+    def look_for(self, second_order: bool) -> None:
+        if second_order != self._second_order:
+            self._second_order, self._graph_sizes = second_order, set()
+
+    def within(self, *innermost: Workaround) -> Self:
+        """An independent copy, with more contexts inside these."""
+        other = copy.copy(self)
+        other.contexts, other._graph_sizes = [*self.contexts, *innermost], set(self._graph_sizes)
+        return other
+
+    def found_more(self, losses: Sequence[Tensor], graph_size: int) -> bool:
+        """Look at each new graph, as a penalty may start late, or come only now and then."""
+        if self._second_order is None or graph_size in self._graph_sizes:
+            return False
+        _check_checkpoints(names := operations(losses))
+        # A gradient penalty is a second derivative too, and has left this node if there is none.
+        has_penalty = any("NotImplemented" in name or name.endswith("Error") for name in names)
+        known = _FOR_WRONG | (_FOR_MISSING if self._second_order or has_penalty else {})
+        known |= {"CompiledFunction": _without_torch_compile}
+        needed = [each for part, each in known.items() if any(part in name for name in names)]
+        if new := [each for each in needed if each not in self.contexts]:
+            self.contexts[:0] = new
+        else:
+            self._graph_sizes.add(graph_size)
+        return bool(new)
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for context in self.contexts:
+                stack.enter_context(context())
+            yield
 
 
 @contextmanager
@@ -122,7 +156,7 @@ def twice_differentiable() -> Iterator[None]:
     written_out = WrittenOut({fused_weight_norm: _weight_norm} | _NORMS)
     also_recomputed = recomputing(lambda function: twice_differentiable()(function))
     with (
-        without_torch_compile(),
+        _without_torch_compile(),
         sdpa_kernel(SDPBackend.MATH),
         _without_cudnn(),
         written_out,

@@ -50,8 +50,8 @@ class Choice:
     """A step size, and what goes with it. Plain values only: checkpoints store it.
 
     Attributes:
-        bound: On the mean of ‖x − x*‖²/‖x0 − x*‖²: start·rate^k + floor before the switch, and
-            over_k/k + over_k2/k² from then on.
+        bound: A bound on the mean of ‖x − x*‖²/‖x0 − x*‖². It is start·rate^k + floor before the
+            switch, and over_k/k + over_k2/k² from then on.
     """
 
     lr: float | list[float]
@@ -62,7 +62,7 @@ class Choice:
     bound: dict[str, float] = field(default_factory=dict)
 
     def bounds(self, k: int) -> dict[str, float]:
-        """To log at step k."""
+        """The bound to log at step k, if there is one."""
         if not (b := self.bound):
             return {}
         if self.switch_step is not None and k >= self.switch_step:

@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol, TypeGuard
 
 import lightning as L
 import torch
@@ -26,15 +26,22 @@ from hamgan.support.processes import Processes
 OWN_LOOP = "To keep a training_step of your own, use no method, and call hamgan.backward in it."
 
 
+class _Stepping(Protocol):
+    """What a game needs from the method among its trainer's callbacks."""
+
+    def make_solver(self, trainer: L.Trainer, game: "Game") -> Any: ...
+    def take_step(self, game: "Game", draw: Draw) -> Tensor: ...
+
+
 class Game(L.LightningModule):
     """A smooth game of two or more players, each of which minimises its own loss.
 
     Define `players` and `losses`. The other methods here are optional.
     """
 
-    #: For the TensorBoard tags `loss/NAME`; `player_0`, `player_1`, … by default.
+    #: The names in the TensorBoard tags `loss/NAME`. By default `player_0`, `player_1`, …
     player_names: Sequence[str] = ()
-    #: Added to a trainer that lacks them, by their names in `hamgan`.
+    #: The names in `hamgan` of the monitors to add to a trainer that lacks them.
     default_monitors: Sequence[str] = ("ConvergenceMonitor",)
 
     def __init__(self) -> None:
@@ -83,14 +90,14 @@ class Game(L.LightningModule):
         return {}
 
     def constants(self, data: GameDataModule) -> Constants:
-        """For `lr: theory`."""
+        """The constants that `lr: theory` needs."""
         raise InputError(
             f"lr: theory needs the constants of the game, which {type(self).__name__} does not "
             "give. Use lr: auto."
         )
 
     def suspicions(self, batch: Any) -> list[str]:
-        """Messages for `fit` to warn with before its first step, each with a cause and a mend."""
+        """Messages for `fit` to warn with before its first step, each with a cause and a fix."""
         return []
 
     def after_step(self) -> None:
@@ -115,16 +122,16 @@ class Game(L.LightningModule):
         """
         if (now := _untraced_pass("loss_state")) is None:
             return self._loss_state
-        if now.state is None:
-            now.state = copy.deepcopy(self._loss_state)
-        return now.state
+        if now.loss_state is None:
+            now.loss_state = copy.deepcopy(self._loss_state)
+        return now.loss_state
 
     @loss_state.setter
     def loss_state(self, state: dict[str, Any]) -> None:
         if (now := _untraced_pass("loss_state")) is None:
             self._loss_state = state
         else:
-            now.state = state
+            now.loss_state = state
 
     def log(self, *args: Any, **kwargs: Any) -> None:
         if (now := _untraced_pass("self.log")) is not None and not now.own:
@@ -137,7 +144,7 @@ class Game(L.LightningModule):
     # Lightning.
 
     def configure_callbacks(self) -> Sequence[L.Callback]:
-        """The first hook of a run."""
+        """Check the trainer, in the first hook of a run, and add the default monitors."""
         check_trainer(trainer := self.trainer)
         if self._is_fitting():  # before Lightning's own check, which advises automatic optimisation
             check_fit(trainer, self)
@@ -171,7 +178,7 @@ class Game(L.LightningModule):
         """Monitors do the measuring; Lightning only calls them if this is defined."""
 
     def test_step(self, *_: Any) -> None:
-        """As for validation."""
+        """Monitors do the measuring, as in validation."""
 
     def predict_step(self, batch: Any, *_: Any) -> Any:
         """The game's own `forward` if it has one, and otherwise its losses."""
@@ -200,7 +207,7 @@ class Game(L.LightningModule):
         if types == {torch.float64} and not has_trainer(self):
             self.double()  # or load_from_checkpoint would round them
 
-    def _method(self) -> Any:
+    def _method(self) -> _Stepping:
         for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
             if _is_method(callback):
                 return callback
@@ -244,7 +251,7 @@ def _untraced_pass(name: str) -> Pass | None:
     return now
 
 
-def _is_method(callback: L.Callback) -> bool:
+def _is_method(callback: L.Callback) -> TypeGuard[_Stepping]:
     return hasattr(callback, "make_solver")
 
 

@@ -12,7 +12,7 @@ from hamgan.support.errors import InputError, is_out_of_memory
 
 def call_generator(generator: nn.Module, latents: Tensor, *condition: Tensor) -> Tensor:
     """G(latents), G(latents, labels or condition), or G(condition) if it takes nothing else."""
-    if condition and condition[0].is_floating_point() and not takes_condition(generator):
+    if condition and condition[0].is_floating_point() and not _takes_condition(generator):
         return generator(condition[0])
     try:
         return generator(latents, *condition)
@@ -31,18 +31,29 @@ def call_discriminator(discriminator: nn.Module, samples: Tensor, *condition: Te
     """Its inputs are copies: it may change them in place, and the losses need them again."""
     if type(discriminator).__module__.startswith("hamgan.networks."):  # these change nothing
         return discriminator(samples, *condition)
-    if condition and takes_condition(discriminator):
+    if condition and _takes_condition(discriminator):
         return discriminator(samples.clone(), *(each.clone() for each in condition))
-    if condition and takes_both_as_one(discriminator, samples, condition[0]):
+    if condition and _takes_both_as_one(discriminator, samples, condition[0]):
         return discriminator(torch.cat([condition[0], samples], 1))
     return discriminator(samples.clone())
 
 
-def takes_condition(network: nn.Module) -> bool:
+def check_condition_is_used(discriminator: nn.Module, samples: Tensor, condition: Tensor) -> None:
+    if not (
+        _takes_condition(discriminator) or _takes_both_as_one(discriminator, samples, condition)
+    ):
+        raise InputError(
+            "The discriminator takes no labels or conditions, so nothing would tie samples to "
+            "them. Give its forward a second argument, or use them in GAN.extra_losses or, "
+            "for pairs, with reconstruction."
+        )
+
+
+def _takes_condition(network: nn.Module) -> bool:
     return _takes_two(type(network))  # type: ignore[arg-type]
 
 
-def takes_both_as_one(discriminator: nn.Module, samples: Tensor, condition: Tensor) -> bool:
+def _takes_both_as_one(discriminator: nn.Module, samples: Tensor, condition: Tensor) -> bool:
     """Whether its first layer has the channels of a condition and a sample together."""
     if condition.ndim < 2 or condition.shape[2:] != samples.shape[2:]:
         return False

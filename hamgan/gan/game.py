@@ -1,27 +1,22 @@
 """A GAN of any two modules."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextvars import ContextVar
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from hamgan.core.draw import Batch
-from hamgan.core.passes import CURRENT_PASS, Pass, lazy_weight
+from hamgan.core.passes import lazy_weight, trial_pass
 from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game
 from hamgan.gan import outputs, suspicions
 from hamgan.gan.augmentation import Augmentation
 from hamgan.gan.average import Averaging, copy_of
-from hamgan.gan.calling import (
-    call_discriminator,
-    call_generator,
-    takes_both_as_one,
-    takes_condition,
-)
+from hamgan.gan.calling import call_discriminator, call_generator, check_condition_is_used
 from hamgan.gan.data import GANDataModule, checked_latent_dim, shape_of
 from hamgan.gan.generating import evaluating
 from hamgan.gan.losses import LOSSES
@@ -36,10 +31,15 @@ LossName = Literal[
     "saturating", "nonsaturating", "wasserstein", "hinge", "least_squares", "relativistic"
 ]
 
-# During `extra_losses`: samples, their condition, and the discriminator's output for them.
-_JUDGED: ContextVar[Sequence[tuple[Tensor, list[Tensor], Any]]] = ContextVar("judged", default=())
-# During `suspicions`: real samples, fake ones, and the discriminator's output for the real.
-_WATCHED: ContextVar[list[tuple[Tensor, Tensor, Any]] | None] = ContextVar("watched", default=None)
+
+class Forward(NamedTuple):
+    """What the networks made of one batch."""
+
+    real: Tensor
+    fake: Tensor
+    condition: list[Tensor]
+    real_output: Any
+    fake_output: Any
 
 
 class GAN(Game):
@@ -53,15 +53,15 @@ class GAN(Game):
         loss: A name, or a function from the real and the fake logits to the generator's loss and
             the discriminator's.
         r1: The weight of ½‖∇D‖² on real samples, in the discriminator's loss.
-        r2: The same on generated samples.
+        r2: The weight of the same penalty on generated samples.
         gradient_penalty: The weight of WGAN-GP's (‖∇D‖ − 1)², between the two.
         ema_decay: Keep a moving average of the generator, such as 0.999, and sample from that.
         discriminator_output: "probability" for a discriminator that ends in a sigmoid.
-        reconstruction: For pairs: the weight of the mean absolute error, in the generator's loss.
+        reconstruction: The weight of the mean absolute error in the generator's loss, for pairs.
         clip: WGAN's bound on the discriminator's weights, such as 0.01.
         augment: Any of flip, translation, colour and cutout, or a differentiable module. It is
             applied to all that the discriminator sees.
-        r1_every: Lazy R1: at every k-th step, with k times the weight. Monitors see its mean.
+        r1_every: Apply R1 at every k-th step, with k times the weight. Monitors see its mean.
     """
 
     player_names = ("generator", "discriminator")
@@ -110,6 +110,7 @@ class GAN(Game):
         # A subclass may have a `clip` or an `augment` of its own, which must not turn these on.
         self._clip, self._reconstructs, self._r1_every = clip, reconstruction > 0, r1_every
         self._augmentation = None if augment is None else Augmentation(augment)
+        self._kept: list[Forward] | None = None
         legacy.set_unless_taken(self, clip=clip, augment=augment, r1_every=r1_every)
 
     @legacy.overridable
@@ -121,35 +122,22 @@ class GAN(Game):
         return self.generator.parameters(), self.discriminator.parameters()
 
     def losses(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        real, latents, *condition = batch
-        extra = legacy.overrides_extra_losses(self, GAN)
-        if condition:
-            self._check_condition_is_used(real, condition[0], extra)
-        # The generator may change its inputs in place.
-        inputs = [each.clone() for each in batch[1:]] if condition or extra else [latents]
-        fake = call_generator(self.generator, *inputs)
-        real = _shaped_like(fake, real)
-        if self._r1_now():
-            real = real.detach().requires_grad_()
-        on_real, on_fake = self._output(real, condition), self._output(fake, condition)
-        if (watched := _WATCHED.get()) is not None:
-            watched.append((real, fake, on_real))
-        real_logits, fake_logits = self._logits(on_real, real), self._logits(on_fake, fake)
+        forward = self._forward(batch)
+        real, fake, condition = forward.real, forward.fake, forward.condition
+        real_logits = self._logits(forward.real_output, real)
+        fake_logits = self._logits(forward.fake_output, fake)
         loss = self.loss if callable(self.loss) else LOSSES[self.loss]
         scales = map(loss, real_logits, fake_logits)
         generator_loss, discriminator_loss = map(outputs.mean, zip(*scales, strict=True))
-        for penalty in self._penalties(real, fake, real_logits, fake_logits, condition):
+        for penalty in self._penalties(forward, real_logits, fake_logits):
             discriminator_loss = discriminator_loss + penalty
         if self._reconstructs and condition:
             generator_loss = generator_loss + self.reconstruction * (fake - real).abs().mean()
-        if not extra:
+        if not legacy.overrides_extra_losses(self, GAN):
             return generator_loss, discriminator_loss
-        token = _JUDGED.set([(real, condition, on_real), (fake, condition, on_fake)])
-        try:
-            terms = _checked_terms(self.extra_losses(real, fake, latents, *condition))
-        finally:
-            _JUDGED.reset(token)
-        return generator_loss + terms[0], discriminator_loss + terms[1]
+        with self._keeping([forward]):
+            extra = _checked_terms(self.extra_losses(real, fake, batch[1], *condition))
+        return generator_loss + extra[0], discriminator_loss + extra[1]
 
     def extra_losses(
         self, real: Tensor, fake: Tensor, latents: Tensor, *condition: Tensor
@@ -166,9 +154,10 @@ class GAN(Game):
 
         For the `real` and the `fake` of `extra_losses`, it is what the losses were made from.
         """
-        for judged, given, output in _JUDGED.get():
-            if judged is samples and all(a is b for a, b in zip(condition, given, strict=False)):
-                return output
+        for kept in self._kept or ():
+            is_alike = all(a is b for a, b in zip(condition, kept.condition, strict=False))
+            if is_alike and (samples is kept.real or samples is kept.fake):
+                return kept.real_output if samples is kept.real else kept.fake_output
         return self._output(samples, condition)
 
     def project(self, parameters: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -181,9 +170,11 @@ class GAN(Game):
         return self._clip is not None or legacy.overrides_project(self, GAN)
 
     def suspicions(self, batch: Sequence[Tensor]) -> list[str]:
-        """What looks wrong with the networks on this batch, each with its mend."""
-        found = []
-        for real, fake, output in self._watch(batch)[:1]:  # none, if a subclass does it all itself
+        """What looks wrong with the networks on this batch, each with its fix."""
+        found, trial = [], Batch(batch, len(batch[0]), seed=0)
+        with trial_pass(self, trial), self._keeping([]) as kept:
+            self.losses(trial.copied_data())
+        for real, fake, _, output, _ in kept[:1]:  # A subclass may not call these losses at all.
             if self.discriminator_output == "probability":
                 found += suspicions.of_probabilities(output)
             elif isinstance(self.loss, str):
@@ -263,18 +254,34 @@ class GAN(Game):
         if not hasattr(self, "spec") and "spec" in description:
             self.build(DataSpec.from_dict(description["spec"]), description["latent_dim"])
 
+    def _forward(self, batch: Sequence[Tensor]) -> Forward:
+        real, latents, *condition = batch
+        has_extra = legacy.overrides_extra_losses(self, GAN)
+        if condition and not (has_extra or self._reconstructs):
+            check_condition_is_used(self.discriminator, real, condition[0])
+        # The generator may change its inputs in place.
+        inputs = [each.clone() for each in batch[1:]] if condition or has_extra else [latents]
+        fake = call_generator(self.generator, *inputs)
+        real = _shaped_like(fake, real)
+        if self._r1_now():
+            real = real.detach().requires_grad_()
+        on_real, on_fake = self._output(real, condition), self._output(fake, condition)
+        forward = Forward(real, fake, condition, on_real, on_fake)
+        if self._kept is not None:
+            self._kept.append(forward)
+        return forward
+
+    @contextmanager
+    def _keeping(self, kept: list[Forward]) -> Iterator[list[Forward]]:
+        """Meanwhile, forward passes are added to this list, and `discriminate` reuses them."""
+        outer, self._kept = self._kept, kept
+        try:
+            yield kept
+        finally:
+            self._kept = outer
+
     def _r1_now(self) -> float:
         return self.r1 and self.r1 * lazy_weight(self._r1_every)
-
-    def _check_condition_is_used(self, real: Tensor, condition: Tensor, extra: bool) -> None:
-        if takes_condition(self.discriminator) or extra or self._reconstructs:
-            return
-        if not takes_both_as_one(self.discriminator, real, condition):
-            raise InputError(
-                "The discriminator takes no labels or conditions, so nothing would tie samples to "
-                "them. Give its forward a second argument, or use them in GAN.extra_losses or, "
-                "for pairs, with reconstruction."
-            )
 
     def _output(self, samples: Tensor, condition: Sequence[Tensor]) -> Any:
         if self._augmentation is not None:
@@ -282,12 +289,12 @@ class GAN(Game):
         return call_discriminator(self.discriminator, samples, *condition)
 
     def _logits(self, output: Any, samples: Tensor) -> list[Tensor]:
-        """For each scale."""
-        verdicts = outputs.verdicts(output)
-        scales = [outputs.by_sample(verdict, samples) for verdict in verdicts]
+        """The logits of each scale."""
+        given = outputs.logits_per_scale(output)
+        scales = [outputs.by_sample(logits, samples) for logits in given]
         if self.discriminator_output == "probability":
             return [outputs.logits_of(scale) for scale in scales]
-        if isinstance(self.loss, str) and any(map(suspicions.ends_in_sigmoid, verdicts)):
+        if isinstance(self.loss, str) and any(map(suspicions.ends_in_sigmoid, given)):
             raise InputError(
                 f"The discriminator ends in a sigmoid, but the {self.loss} loss takes logits. "
                 'Remove the sigmoid, or set discriminator_output="probability".'
@@ -295,13 +302,10 @@ class GAN(Game):
         return scales
 
     def _penalties(
-        self,
-        real: Tensor,
-        fake: Tensor,
-        real_logits: list[Tensor],
-        fake_logits: list[Tensor],
-        condition: list[Tensor],
+        self, forward: Forward, real_logits: list[Tensor], fake_logits: list[Tensor]
     ) -> Iterable[Tensor]:
+        real, fake, condition, *_ = forward
+
         def score(mixed: Tensor) -> Tensor:
             return outputs.score(self._logits(self._output(mixed, condition), mixed))
 
@@ -311,24 +315,6 @@ class GAN(Game):
             yield self.r2 * gradient_norm_penalty(outputs.score(fake_logits), fake)
         if self.gradient_penalty:
             yield self.gradient_penalty * wgan_gp(score, real, fake)
-
-    def _watch(self, batch: Sequence[Tensor]) -> list[tuple[Tensor, Tensor, Any]]:
-        """What `losses` sees in a pass that leaves buffers, state and random numbers alone."""
-        watched: list[tuple[Tensor, Tensor, Any]] = []
-        whole = Batch(batch, len(batch[0]), seed=0)
-        buffers = {name: buffer.clone() for name, buffer in self.named_buffers()}
-        repeat = CURRENT_PASS.set(Pass(whole, False, False, [], buffers))
-        watching = _WATCHED.set(watched)
-        try:
-            with seeded(0, batch[0].device), torch.enable_grad():
-                self.losses(whole.copied_data())
-        finally:
-            _WATCHED.reset(watching)
-            CURRENT_PASS.reset(repeat)
-            with torch.no_grad():
-                for name, before in buffers.items():
-                    self.get_buffer(name).copy_(before)
-        return watched
 
 
 def _checked_terms(terms: Any) -> Sequence[Tensor | float]:

@@ -16,14 +16,14 @@ from hamgan.support.errors import InputError
 _LEAST_PROBABILITY = 1e-12
 
 
-def verdicts(output: Any) -> list[Tensor]:
+def logits_per_scale(output: Any) -> list[Tensor]:
     """The tensors that say real or fake, one for each scale."""
     if isinstance(output, Tensor):
         return [output]
     if isinstance(output, tuple) and output:
-        return verdicts(output[0])
+        return logits_per_scale(output[0])
     if isinstance(output, list) and output:
-        return [each for scale in output for each in verdicts(scale)]
+        return [each for scale in output for each in logits_per_scale(scale)]
     raise InputError(
         f"The discriminator returned {type(output).__name__}. Return a tensor of logits, a list "
         "with those of each scale, or a tuple of the logits and then any extra heads."
@@ -36,20 +36,20 @@ def has_heads(output: Any) -> bool:
     return isinstance(output, list) and any(map(has_heads, output))
 
 
-def by_sample(verdict: Tensor, samples: Tensor) -> Tensor:
-    """With the shape (samples,), or (samples, patches)."""
-    count, given = samples.shape[0], tuple(verdict.shape)
+def by_sample(logits: Tensor, samples: Tensor) -> Tensor:
+    """One scale's logits, with the shape (samples,) or (samples, patches)."""
+    count, given = samples.shape[0], tuple(logits.shape)
     if given == (count,):
-        return verdict
+        return logits
     if count == 1 and given[:1] != (1,):  # squeeze() took the axis of the batch too
-        verdict = verdict[None]
-    if verdict.shape[:1] == (count,):
-        if verdict.numel() == count:
-            return verdict.flatten()
-        has_one_channel = verdict.ndim > 2 and verdict.shape[1] == 1
-        is_bare_map = verdict.ndim == 3 and samples.ndim == 4 and verdict.shape[2] > 1
+        logits = logits[None]
+    if logits.shape[:1] == (count,):
+        if logits.numel() == count:
+            return logits.flatten()
+        has_one_channel = logits.ndim > 2 and logits.shape[1] == 1
+        is_bare_map = logits.ndim == 3 and samples.ndim == 4 and logits.shape[2] > 1
         if has_one_channel or is_bare_map:
-            return verdict.flatten(1)
+            return logits.flatten(1)
     raise InputError(
         f"The discriminator must give one logit for each of {count} samples, or a map of patches "
         f"with the shape ({count}, 1, …), but gave the shape {given}. End it in a layer with one "

@@ -4,24 +4,15 @@ from typing import Any
 
 from torch import Tensor
 
-from hamgan.gan.outputs import has_heads, verdicts
+from hamgan.gan.outputs import has_heads, logits_per_scale
 from hamgan.sources.spec import DataSpec
 
 _RESHAPING = ("View", "Squeeze", "Select")
 # After these, a probability is still one.
 _KEEPING_RANGE = (
     *_RESHAPING,
-    *(
-        "Unsqueeze",
-        "UnsafeView",
-        "Reshape",
-        "Slice",
-        "Index",
-        "Gather",
-        "Split",
-        "Unbind",
-        "Expand",
-    ),
+    *("Unsqueeze", "UnsafeView", "Reshape", "Expand"),
+    *("Slice", "Index", "Gather", "Split", "Unbind"),
     *("Permute", "Transpose", "TBackward", "Clone", "ToCopy", "Alias", "AsStrided", "Cat", "Stack"),
     *("Mean", "Avg", "AdaptiveAvg", "AdaptiveMax", "Max", "Min", "Amax", "Amin", "Median"),
     *("Clamp", "Hardtanh", "NanToNum", "Upsample"),
@@ -31,7 +22,7 @@ _UNBOUNDED = ("Addmm", "Mm", "Mv", "Convolution", "Linear", "LogSigmoid", "LogSo
 
 
 def ends_in_sigmoid(output: Tensor) -> bool:
-    """With nothing but a change of shape after it. It is quick enough for every pass."""
+    """Whether only a change of shape follows a sigmoid. It is quick enough for every pass."""
     node = output.grad_fn
     while node is not None and node.name().startswith(_RESHAPING):
         node = node.next_functions[0][0]
@@ -39,7 +30,7 @@ def ends_in_sigmoid(output: Tensor) -> bool:
 
 
 def of_logits(output: Any, loss: str) -> list[str]:
-    if not any(_ends_in(verdict, _PROBABILITIES) for verdict in verdicts(output)):
+    if not any(_ends_in(logits, _PROBABILITIES) for logits in logits_per_scale(output)):
         return []
     return [
         "The discriminator's output has been through a sigmoid or a softmax, but the "
@@ -48,10 +39,10 @@ def of_logits(output: Any, loss: str) -> list[str]:
 
 
 def of_probabilities(output: Any) -> list[str]:
-    def is_unbounded(verdict: Tensor) -> bool:
-        return bool(((verdict < 0) | (verdict > 1)).any()) or _ends_in(verdict, _UNBOUNDED, True)
+    def is_unbounded(logits: Tensor) -> bool:
+        return bool(((logits < 0) | (logits > 1)).any()) or _ends_in(logits, _UNBOUNDED, True)
 
-    if not any(map(is_unbounded, verdicts(output))):
+    if not any(map(is_unbounded, logits_per_scale(output))):
         return []
     return [
         'discriminator_output is "probability", but the discriminator does not end in a sigmoid, '
@@ -66,7 +57,7 @@ def of_heads(output: Any, has_extra_losses: bool) -> list[str]:
             "are scales, return a list. If they are extra heads, use them in GAN.extra_losses."
         ]
     is_list = isinstance(output, list) and not has_heads(output)
-    if is_list and has_extra_losses and any(each.ndim < 3 for each in verdicts(output)[1:]):
+    if is_list and has_extra_losses and any(each.ndim < 3 for each in logits_per_scale(output)[1:]):
         return [
             "The discriminator returns a list, so each part is taken for the logits of one scale. "
             "If some are extra heads, return a tuple. If not, give each the shape (batch, 1, 1)."
@@ -84,11 +75,11 @@ def of_range(fake: Tensor, real: Tensor, spec: DataSpec | None) -> list[str]:
         ]
     is_unscaled_image = not (spec and spec.bounded) and (real.ndim == 4 or (spec and spec.image))
     if _ends_in(fake, ("Tanh",)) and (max(-low, high) > 1.1 or (is_unscaled_image and low >= 0)):
-        mend = "x * 2 - 1" if high <= 1.1 else "x / 127.5 - 1"
+        fix = "x * 2 - 1" if high <= 1.1 else "x / 127.5 - 1"
         return [
             f"The generator ends in tanh, which gives [-1, 1], {found}. "
             + (
-                f"Store the images as uint8, or scale them, as in {mend}."
+                f"Store the images as uint8, or scale them, as in {fix}."
                 if is_unscaled_image and low >= 0
                 else "Scale the data to that range, or remove the tanh."
             )

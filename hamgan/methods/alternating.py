@@ -3,8 +3,8 @@
 from typing import Any
 
 from hamgan.methods.base import Method
+from hamgan.solver.protocol import StepSize
 from hamgan.solver.rule import Turn
-from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import InputError, check_count
 
 
@@ -20,10 +20,10 @@ class AlternatingGDA(Method):
     Goodfellow et al., "Generative Adversarial Nets", 2014.
 
     Args:
-        lr: γ, as for `Method`.
+        lr: The step size γ, as for `Method`.
         discriminator_steps: Steps of the discriminator for each step of the generator.
         steps: Updates in an iteration, for each player. Each repeat has a new batch.
-        **kwargs: What every `Method` takes.
+        **kwargs: The arguments that every `Method` takes.
 
     Examples:
         It circles on the game min over u, max over v of u·v, so H/H0 stays near 1:

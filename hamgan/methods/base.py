@@ -14,9 +14,9 @@ from hamgan.core.theory import Choice, Constants
 from hamgan.data.module import GameDataModule
 from hamgan.solver.curvature import Curvature
 from hamgan.solver.in_trainer import InTrainer
+from hamgan.solver.protocol import StepSize
 from hamgan.solver.rule import Event, Turn
 from hamgan.solver.solver import Solver
-from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import (
     InputError,
     check_choice,

@@ -15,8 +15,8 @@ from hamgan.methods.estimators import (
     why_not_projected,
 )
 from hamgan.solver.curvature import Curvature
+from hamgan.solver.protocol import StepSize
 from hamgan.solver.rule import Event
-from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import check_choice, check_count, check_positive
 
 
@@ -30,14 +30,14 @@ class Consensus(Method):
     Mescheder, Nowozin and Geiger, "The Numerics of GANs", 2017.
 
     Args:
-        lr: γ, as for `Method`.
-        weight: λ.
-        estimator: Of ∇H, as for `SHGD`.
+        lr: The step size γ, as for `Method`.
+        weight: λ, the weight of the second-order term.
+        estimator: The estimator of ∇H, as for `SHGD`.
         one_sided: Only the last player gets the term, and it descends ½‖ξ of the others‖². It is
             cheaper, and leaves a generator's large or non-smooth terms, such as L1, alone.
         every: The term comes at every k-th step, with k times the weight. The other steps are
             first order.
-        **kwargs: What every `Method` takes.
+        **kwargs: The arguments that every `Method` takes.
 
     Examples:
         H/H0 on the game min over u, max over v of u·v:
@@ -74,7 +74,7 @@ class Consensus(Method):
     def direction(
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
     ) -> tuple[Tensor, State]:
-        times = field.timing.weight(self.every)
+        times = field.step.lazy_weight(self.every)
 
         def estimate(pair: Draw) -> Tensor:
             if not times:
@@ -103,10 +103,10 @@ class VRConsensus(SnapshotMethod):
     "Stochastic Hamiltonian Gradient Methods for Smooth Games", ICML 2020.
 
     Args:
-        lr: γ, as for `Method`.
-        weight: λ.
+        lr: The step size γ, as for `Method`.
+        weight: λ, the weight of the second-order term.
         p: The probability of a refresh at each step. By default, batch_size/n.
-        **kwargs: What every `Method` takes.
+        **kwargs: The arguments that every `Method` takes.
 
     Examples:
         H/H0 on the game min over u, max over v of u·v:

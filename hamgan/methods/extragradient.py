@@ -8,8 +8,8 @@ from torch import Tensor
 from hamgan.core.draw import Draw
 from hamgan.core.field import Field, State
 from hamgan.methods.base import Method
+from hamgan.solver.protocol import StepSize
 from hamgan.solver.rule import Turn
-from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import check_choice
 
 
@@ -25,9 +25,9 @@ class Extragradient(Method):
     Gidel et al., "A Variational Inequality Perspective on Generative Adversarial Networks", 2019.
 
     Args:
-        lr: γ, as for `Method`.
+        lr: The step size γ, as for `Method`.
         sample: "fresh" takes the second gradient on the batch j.
-        **kwargs: What every `Method` takes.
+        **kwargs: The arguments that every `Method` takes.
 
     Examples:
         H/H0 on the game min over u, max over v of u·v:

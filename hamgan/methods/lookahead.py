@@ -28,9 +28,9 @@ class Lookahead(Method):
 
     Args:
         method: The method that takes the steps.
-        every: k.
-        alpha: α.
-        **kwargs: What every `Method` takes.
+        every: k, the number of steps between pullbacks.
+        alpha: α, the share of the way from the slow weights that is kept.
+        **kwargs: The arguments that every `Method` takes.
 
     Examples:
         H/H0 on the game min over u, max over v of u·v:

@@ -10,8 +10,8 @@ from hamgan.core.theory import Choice, Constants, for_lsvrhg
 from hamgan.methods.base import SnapshotMethod
 from hamgan.methods.estimators import unbiased
 from hamgan.solver.curvature import Curvature
+from hamgan.solver.protocol import StepSize
 from hamgan.solver.rule import Event
-from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import InputError, check_count
 
 
@@ -26,11 +26,11 @@ class LSVRHG(SnapshotMethod):
     Loizou et al., "Stochastic Hamiltonian Gradient Methods for Smooth Games", ICML 2020.
 
     Args:
-        lr: γ, as for `Method`.
+        lr: The step size γ, as for `Method`.
         p: The probability of a refresh at each step. By default, batch_size/n.
         restart_every: After each round of this many steps, set x and w to one of the round's
             iterates, chosen uniformly. "theory" takes the length from `lr: theory`.
-        **kwargs: What every `Method` takes.
+        **kwargs: The arguments that every `Method` takes.
 
     Examples:
         H/H0 on the game min over u, max over v of u·v:

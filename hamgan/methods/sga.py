@@ -9,7 +9,7 @@ from hamgan.core.draw import Draw
 from hamgan.core.field import Field, State
 from hamgan.methods.base import Method
 from hamgan.solver.curvature import Curvature
-from hamgan.solver.step_size import StepSize
+from hamgan.solver.protocol import StepSize
 from hamgan.support.errors import check_positive
 
 _TOWARDS_STABLE = 0.1  # the paper's ε, which breaks a tie in favour of a stable equilibrium
@@ -25,11 +25,11 @@ class SGA(Method):
     Balduzzi et al., "The Mechanics of n-Player Differentiable Games", 2018.
 
     Args:
-        lr: γ, as for `Method`.
-        weight: λ.
+        lr: The step size γ, as for `Method`.
+        weight: λ, the weight of the second-order term.
         align: Give λ the sign of ⟨ξ, ∇H⟩⟨Aᵀξ, ∇H⟩/len(x) + 0.1, which leads towards stable
             equilibria and away from unstable ones.
-        **kwargs: What every `Method` takes.
+        **kwargs: The arguments that every `Method` takes.
 
     Examples:
         H/H0 on the game min over u, max over v of u·v:

@@ -9,7 +9,7 @@ from hamgan.core.field import Field, State
 from hamgan.core.theory import Choice, Constants, for_hgd, for_shgd
 from hamgan.methods.base import Method
 from hamgan.methods.estimators import ESTIMATORS, Estimator, why_not_projected
-from hamgan.solver.step_size import StepSize
+from hamgan.solver.protocol import StepSize
 from hamgan.support.errors import check_choice
 
 
@@ -61,9 +61,9 @@ class SHGD(Method):
     1.
 
     Args:
-        lr: γ, as for `Method`.
+        lr: The step size γ, as for `Method`.
         estimator: "biased" uses ∇½‖ξ_{i∪j}‖² instead.
-        **kwargs: What every `Method` takes.
+        **kwargs: The arguments that every `Method` takes.
 
     Examples:
         H/H0 on the game min over u, max over v of u·v:

@@ -8,8 +8,8 @@ from torch import Tensor
 from hamgan.core.draw import Batch, Draw
 from hamgan.core.field import Field, State
 from hamgan.methods.base import SnapshotMethod
+from hamgan.solver.protocol import StepSize
 from hamgan.solver.rule import Event
-from hamgan.solver.step_size import StepSize
 from hamgan.support.errors import check_probability
 
 
@@ -23,11 +23,11 @@ class SVRE(SnapshotMethod):
     Chavdarova et al., "Reducing Noise in GAN Training with Variance Reduced Extragradient", 2019.
 
     Args:
-        lr: γ, as for `Method`.
+        lr: The step size γ, as for `Method`.
         p: The probability of a refresh at each step. By default, batch_size/n.
         restart_p: The probability that, at a refresh, x first becomes the mean of the iterates
             since the last restart.
-        **kwargs: What every `Method` takes.
+        **kwargs: The arguments that every `Method` takes.
 
     Examples:
         H/H0 on the game min over u, max over v of u·v:

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, cast
 
 import lightning as L
 import torch
@@ -32,7 +32,7 @@ class Monitor(L.Callback):
 
     Attributes:
         latest: The last measurements.
-        latest_step: The step that they were made at.
+        latest_step: The step at which they were made.
         seconds: The processor time that measuring has taken.
     """
 
@@ -65,7 +65,8 @@ class Monitor(L.Callback):
 
     def preview(self, field: Field) -> dict[str, float]:
         """The measurements at the game's present point, without a trainer."""
-        self.game, self.data, self.field = field.game, field.data, field
+        self.game, self.data = cast(Game, field.game), cast(GameDataModule, field.data)
+        self.field = field
         self.solver, self.final = None, False
         self.prepare()
         return self.measure(field.layout.read(), 0)
@@ -177,7 +178,7 @@ class Monitor(L.Callback):
     def _prepare(self) -> None:
         self.field = checked_field(self.game, self.data)
         if self.solver is not None:
-            self.field.projection = self.solver.field.projection
+            self.field.projection.step = self.solver.field.projection.step
         self.prepare()
 
     def _publish(self) -> None:

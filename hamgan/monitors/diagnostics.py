@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from hamgan.core.checks.first_pass import check_second_derivative
+from hamgan.core.jacobian import Jacobian
 from hamgan.games.trainer_support import callbacks_of, default_dtype
 from hamgan.methods.base import Method
 from hamgan.metrics.pictures import eigenvalue_plot
-from hamgan.monitors import jacobian
+from hamgan.monitors import spectrum
 from hamgan.monitors.base import Monitor
 from hamgan.monitors.convergence import ConvergenceMonitor
 from hamgan.support.errors import InputError, check_count
@@ -31,7 +32,7 @@ class DiagnosticsMonitor(Monitor):
 
     Args:
         every: Steps between measurements, each of which takes dozens of full passes; 0 for never.
-        eigenvalues: How many to find.
+        eigenvalues: The number of eigenvalues to find.
         verdict: Whether to make that check at the end.
     """
 
@@ -47,10 +48,10 @@ class DiagnosticsMonitor(Monitor):
         check_second_derivative(self.field, "Turn the diagnostics off.")
 
     def measure(self, x: Tensor, step: int) -> dict[str, float]:
-        field = self.field
-        field.begin()
-        values = {"rotation": jacobian.rotation(field, x, field.full_xi(x))}
-        found = jacobian.eigenvalues(field, x, self.eigenvalues)
+        self.field.begin()
+        with self.field.jacobian(x) as jacobian:
+            values = {"rotation": spectrum.rotation(jacobian)}
+            found = spectrum.eigenvalues(jacobian, self.eigenvalues)
         if len(found):
             values |= {"largest_modulus": abs(found[0]), "least_real_part": found.real.min()}
             for writer in self.writers():
@@ -74,23 +75,24 @@ class DiagnosticsMonitor(Monitor):
             # A first-order method may have trained a game that has no second derivative.
             with default_dtype(trainer), contextlib.suppress(InputError):
                 self.prepare()
-                self.finding = self._judge(progress.solver.output(), progress)
+                with self.field.jacobian(progress.solver.output()) as jacobian:
+                    self.finding = self._diagnose(jacobian, progress)
 
-    def _judge(self, x: Tensor, progress: ConvergenceMonitor) -> str | None:
-        field, relative = self.field, progress.latest["hamiltonian/relative"]
+    def _diagnose(self, jacobian: Jacobian, progress: ConvergenceMonitor) -> str | None:
+        xi, relative = jacobian.xi, progress.latest["hamiltonian/relative"]
         if relative < _AT_EQUILIBRIUM:
-            least = jacobian.eigenvalues(field, x, 2, "SR").real.min(initial=0)
+            least = spectrum.eigenvalues(jacobian, 2, "SR").real.min(initial=0)
             # Beside a neutral equilibrium, real parts are of the order of the distance to it.
-            blur = max(10 * math.sqrt(relative), torch.finfo(x.dtype).eps ** 0.5)
-            if least < -blur * jacobian.norm(field, x):
+            blur = max(10 * math.sqrt(relative), torch.finfo(xi.dtype).eps ** 0.5)
+            if least < -blur * spectrum.norm(jacobian):
                 return (
                     f"It has reached an unstable equilibrium: J has an eigenvalue with the real "
                     f"part {least:.3g}, so the players would gain by leaving. Descending H cannot "
                     "tell. Try --method VRConsensus or Consensus with a small weight, or SGA."
                 )
         elif _has_levelled_off(progress):
-            xi, gradient = field.full_gradient(x)
-            if gradient.norm() < _FLAT * jacobian.norm(field, x) * xi.norm():
+            gradient = jacobian.rmatvec(xi)
+            if gradient.norm() < _FLAT * spectrum.norm(jacobian) * xi.norm():
                 return (
                     f"It has stalled at a stationary point of H that is no equilibrium: ‖∇H‖ is "
                     f"{gradient.norm():.2g}, but ‖ξ‖ is {xi.norm():.2g}. Try --method VRConsensus "

@@ -1,6 +1,7 @@
 """Estimates a game's curvature from products with J, for `lr: auto`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -18,7 +19,7 @@ _SAFETY = 0.4  # stable up to 2, and the curvature may grow on the way from x0
 
 @dataclass(frozen=True)
 class Curvature:
-    """Along the direction v that the batches stretch most, at x0.
+    """The curvature at x0, along the direction v that the batches stretch most.
 
     Attributes:
         batches: M, the mean of ‖J_i v‖².
@@ -46,21 +47,18 @@ class Curvature:
 
 
 def estimate_curvature(field: Field, x: Tensor, exact: bool = False) -> Curvature:
-    """Power iteration on the mean of J_iᵀJ_i; or, if `exact`, on the whole data set's JᵀJ."""
+    """Run power iteration on the mean of J_iᵀJ_i, or if `exact` on the whole data set's JᵀJ."""
     rng = stream(field.data.seed, "curvature")
-    batches = [] if exact else _disjoint_batches(field)
+    batches: Sequence[Batch | None] = [None] if exact else _disjoint_batches(field)
     v = torch.from_numpy(rng.standard_normal(len(x))).to(x)
     for _ in range(_ITERATIONS * (3 if exact else 1)):
         v = v / v.norm()
-        if exact:
-            mean = field.full_products(x, v)[1]
-            stretched = field.full_pullback(x, mean)
-        else:
-            mean = stretched = torch.zeros_like(x)
-            for batch in batches:
-                pushed = field.products(x, batch, v)[1]
+        mean = stretched = torch.zeros_like(x)
+        for batch in batches:
+            with field.jacobian(x, batch) as jacobian:
+                pushed = jacobian.matvec(v)
                 mean = mean + pushed / len(batches)
-                stretched = stretched + field.linearize(x, batch)[1](pushed) / len(batches)
+                stretched = stretched + jacobian.rmatvec(pushed) / len(batches)
         curvature = Curvature(float(v @ stretched), float(mean @ mean))
         if not 0 < curvature.mean < math.inf:
             raise InputError("lr: auto finds no curvature at the starting point. Give a step size.")
@@ -71,12 +69,12 @@ def estimate_curvature(field: Field, x: Tensor, exact: bool = False) -> Curvatur
 def _disjoint_batches(field: Field) -> list[Batch]:
     """A component drawn twice would count double, which matters where components are sparse."""
     data, layout = field.data, field.layout
-    size = data.total_batch_size
+    size, own = data.batch_size * data.processes.count, data.processes.rank * data.batch_size
     count = max(1, min(data.size // size, max(_LEAST_BATCHES, _COMPONENTS // size)))
     rng = stream(data.seed, "curvature batches")
     chosen = rng.choice(data.size, (count, size), replace=size > data.size)
     with data.loading(0):
-        taken = [data.take(indices) for indices in data.own_part(chosen)]
+        taken = [data.take(indices) for indices in chosen[:, own : own + data.batch_size]]
     return [
         Batch(each, data.batch_size, k).to(layout.device, layout.dtype)
         for k, each in enumerate(taken)

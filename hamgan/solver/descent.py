@@ -24,9 +24,11 @@ class OptimizerStep(Protocol):
 
 
 class Descent:
+    """Moves the parameters by the optimiser, and then projects them."""
+
     def __init__(self, optimizer: Optimizer, field: Field) -> None:
         self.optimizer, self.field, self.layout = optimizer, field, field.layout
-        self.optimizer_step: OptimizerStep | None = None
+        self.optimizer_step: OptimizerStep | None = None  # It is None without a trainer.
         self._step_size: tuple[list[float], Tensor] | None = None
 
     def step(self, d: Tensor, players: Collection[int] | None, counted: bool) -> None:
@@ -74,7 +76,7 @@ class Descent:
         for k, (parameter, part) in enumerate(zip(layout.parameters, parts, strict=True)):
             # As in a plain loop, what no loss reaches has no gradient, and so is not decayed.
             moves = layout.owners[k] in moving and parameter.requires_grad
-            if not (moves and (k in self.field.reached or part.any())):
+            if not (moves and (k in self.field.step.reached or part.any())):
                 parameter.grad = None
             elif parameter.is_contiguous():
                 parameter.grad = part

@@ -1,7 +1,7 @@
 """The Lightning hooks that make, step, save and restore a method's solver."""
 
 from traceback import extract_tb
-from typing import Any
+from typing import Any, cast
 
 import lightning as L
 from lightning.pytorch.utilities.model_helpers import is_overridden
@@ -12,6 +12,7 @@ from hamgan.core.draw import Draw
 from hamgan.games.base import OWN_LOOP, Game, game_and_data
 from hamgan.games.trainer_support import callbacks_of, check_fit, default_dtype, is_mixed
 from hamgan.solver import saved_run
+from hamgan.solver.protocol import UpdateRule
 from hamgan.solver.solver import Solver
 from hamgan.solver.step_size import announce
 from hamgan.support import legacy, private
@@ -22,7 +23,7 @@ class InTrainer(L.Callback):
     """The half of `Method` that a Trainer sees.
 
     Attributes:
-        solver: That of the present or the last fit.
+        solver: The solver of the present or the last fit.
     """
 
     solver: Solver | None = None
@@ -52,22 +53,23 @@ class InTrainer(L.Callback):
         self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         if trainer.training:
-            saved_run.check_resumable(checkpoint, pl_module, self)
+            saved_run.check_resumable(checkpoint, pl_module, cast(UpdateRule, self))
             self._checkpoint, self._earlier = checkpoint, None
             length = trainer.datamodule.epoch_length(limited=True)  # type: ignore[attr-defined]
             self._validation_to_come = private.place_in_epoch(checkpoint, length)
 
     def make_solver(self, trainer: L.Trainer, game: Game) -> Any:
-        """The game's `configure_optimizers`."""
+        """The game's `configure_optimizers` calls this."""
         earlier, self._earlier, checkpoint = self._earlier, None, self._checkpoint
         saved = earlier.state_dict() if earlier else checkpoint and checkpoint["hamgan"]["run"]
+        method, data = cast(UpdateRule, self), trainer.datamodule  # type: ignore[attr-defined]
         with default_dtype(trainer):
-            self.solver = solver = Solver(self, game, trainer.datamodule, saved)  # type: ignore[attr-defined]
+            self.solver = solver = Solver(method, game, data, saved)
             solver.check()
         if is_mixed(trainer.precision):
             solver.use_bfloat16()
         if trainer.is_global_zero:
-            announce(self)
+            announce(method)
         if checkpoint is not None:
             legacy.migrate_optimizer_state(checkpoint, solver.optimizer, solver.layout)
         if earlier is not None:  # fit() again on the same trainer goes on from there
@@ -93,7 +95,7 @@ class InTrainer(L.Callback):
         self._checkpoint = None
 
     def take_step(self, game: Game, draw: Draw) -> Tensor:
-        """The game's `training_step`."""
+        """The game's `training_step` calls this."""
         assert self.solver is not None
         self._has_stepped = True
         if not isinstance(draw, Draw) or draw.step != game.global_step:
@@ -101,7 +103,7 @@ class InTrainer(L.Callback):
                 "The trainer's step and the data's draw disagree. Train from a hamgan data "
                 "module, and make exactly one counted optimiser step for each draw."
             )
-        return self.solver.step(draw, self._optimizer_step)
+        return self.solver.step(draw, self._optimizer_step).total_loss()
 
     def on_exception(
         self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException

@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from hamgan.core.layout import Layout
+from hamgan.solver.protocol import UpdateRule
 from hamgan.support import private
 from hamgan.support.errors import InputError, warn
 
@@ -27,7 +28,7 @@ def for_each_player(lr: Any, layout: Layout) -> list[float]:
 
 
 def build_optimizer(
-    method: Any, layout: Layout, step_sizes: list[float]
+    method: UpdateRule, layout: Layout, step_sizes: list[float]
 ) -> tuple[Optimizer, LRScheduler | None]:
     """The method's function is given one parameter group for each player, and may regroup them."""
     groups = [{"params": [*p], "lr": lr} for p, lr in zip(layout.players, step_sizes, strict=True)]
@@ -115,7 +116,7 @@ def _has_own_lr(make: Any, optimizer: Optimizer) -> bool:
     return own is not default
 
 
-def _check_own_lr(method: Any, optimizer: Optimizer, step_sizes: list[float]) -> None:
+def _check_own_lr(method: UpdateRule, optimizer: Optimizer, step_sizes: list[float]) -> None:
     own, name = optimizer.defaults.get("lr"), type(optimizer).__name__
     if own in step_sizes or isinstance(method.lr, str):
         return
@@ -138,7 +139,7 @@ def _check_own_lr(method: Any, optimizer: Optimizer, step_sizes: list[float]) ->
 
 
 def _give_step_sizes(
-    method: Any, optimizer: Optimizer, layout: Layout, step_sizes: list[float]
+    method: UpdateRule, optimizer: Optimizer, layout: Layout, step_sizes: list[float]
 ) -> None:
     """A user's own groups keep the step sizes that they name, and otherwise get the method's."""
     groups, default = optimizer.param_groups, optimizer.defaults.get("lr")
@@ -157,8 +158,9 @@ def _give_step_sizes(
         warn(f"The optimiser's own groups set their step sizes, so lr={method.lr} is not used.")
 
 
-def _build_scheduler(method: Any, optimizer: Optimizer) -> LRScheduler:
+def _build_scheduler(method: UpdateRule, optimizer: Optimizer) -> LRScheduler:
     before = [float(group["lr"]) for group in optimizer.param_groups]
+    assert method.scheduler is not None
     scheduler = method.scheduler(optimizer)
     for lr, group in zip(before, optimizer.param_groups, strict=True):
         own = [float(group[key]) for key in ("initial_lr", "max_lr") if key in group]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hamgan.core.draw import Draw
 from hamgan.core.field import Field, State
+from hamgan.solver.protocol import UpdateRule
 
 _OUTPUT_COIN = 3
 
@@ -42,7 +43,7 @@ class Turn(NamedTuple):
 class Rule:
     """Pure, like the method's own functions. Eager, compiled and batched steps all use it."""
 
-    def __init__(self, method: Any) -> None:
+    def __init__(self, method: UpdateRule) -> None:
         self.method = method
         self.events = list(method.events())
         self.has_own_output = method.output != "last"

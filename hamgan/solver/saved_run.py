@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import lightning as L
 import torch
 from torch import Tensor
 
+from hamgan.solver.protocol import UpdateRule
 from hamgan.solver.solver import Solver
 from hamgan.support import legacy
 from hamgan.support.formats import check_same_run, own_part, stamped_part
@@ -13,7 +15,7 @@ from hamgan.support.randomness import generator_states, set_generator_states
 
 
 def save_run(checkpoint: dict[str, Any], solver: Solver) -> None:
-    """The weights in it become the run's output: those that the monitors measure."""
+    """Add the solver's state, and put in the run's output as the weights, as monitors see them."""
     part, layout = stamped_part(checkpoint), solver.layout
     part["identity"] = _identity(solver.game, solver.method)
     if "optimizer_states" in checkpoint:  # or only the weights were asked for
@@ -25,20 +27,23 @@ def save_run(checkpoint: dict[str, Any], solver: Solver) -> None:
                 checkpoint["state_dict"][name] = output[id(parameter)].clone()
 
 
-def check_resumable(checkpoint: dict[str, Any], game: object, method: object) -> None:
+def check_resumable(
+    checkpoint: dict[str, Any], game: L.LightningModule, method: UpdateRule
+) -> None:
     own_part(checkpoint)  # It refuses a file of another program, or of a newer format.
     check_same_run(legacy.identity_of_run(checkpoint), _identity(game, method))
 
 
 def restore_generators(checkpoint: dict[str, Any], device: torch.device) -> None:
-    """So that a callback's own random numbers go on as in an unbroken run."""
+    """Let a callback's own random numbers go on as in an unbroken run."""
     if states := own_part(checkpoint).get("generators"):
         set_generator_states(tree_map_only(Tensor, Tensor.cpu, states), device)
 
 
-def _identity(game: Any, method: Any) -> dict[str, Any]:
+def _identity(game: L.LightningModule, method: UpdateRule) -> dict[str, Any]:
     """What gives the saved state its meaning."""
-    loss, inner, names = getattr(game, "loss", None), method, []
+    loss, names = getattr(game, "loss", None), []
+    inner: object = method
     while hasattr(inner := getattr(inner, "method", None), "direction"):
         names.append(type(inner).__name__)
     return {
@@ -46,7 +51,7 @@ def _identity(game: Any, method: Any) -> dict[str, Any]:
         "loss": loss if isinstance(loss, str) else "its own",
         "method": type(method).__name__,
         "inner method": " of ".join(names),
-        "data module": type(game.trainer.datamodule).__name__,
+        "data module": type(game.trainer.datamodule).__name__,  # type: ignore[attr-defined]
         "output": method.output,
         "restart_every": getattr(method, "restart_every", None),
     }

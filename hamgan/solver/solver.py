@@ -1,4 +1,4 @@
-"""The one owner of a step, and of all that changes in a run. It knows no Trainer."""
+"""Takes the steps of a run, and holds what changes from one to the next. It knows no Trainer."""
 
 import math
 from collections.abc import Collection
@@ -16,13 +16,14 @@ from hamgan.core.checks.findings import findings
 from hamgan.core.checks.first_pass import checked_field
 from hamgan.core.draw import Draw
 from hamgan.core.field import State
-from hamgan.core.passes import Timing
+from hamgan.core.passes import Step
 from hamgan.core.precision import full_float32
 from hamgan.core.theory import Choice
 from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game
 from hamgan.solver.descent import Descent, OptimizerStep
 from hamgan.solver.optimizers import for_each_player, plain_momentum, rescale
+from hamgan.solver.protocol import UpdateRule
 from hamgan.solver.rule import Rule
 from hamgan.solver.step_size import choose_step_size
 from hamgan.support.errors import DivergedError, InputError, warn
@@ -34,16 +35,19 @@ class Solver:
     """Carries a method out on a game that has its final weights, type and device.
 
     Args:
-        method: A `hamgan.Method`.
         saved: An earlier `state_dict`. `begin` takes it up, once the optimiser has its own state.
 
     Attributes:
-        state: The rule's state; None before the first step.
-        cost: Component gradients evaluated so far.
+        state: The rule's state, which is None before the first step.
+        cost: The component gradients that have been evaluated so far.
     """
 
     def __init__(
-        self, method: Any, game: Game, data: GameDataModule, saved: dict[str, Any] | None = None
+        self,
+        method: UpdateRule,
+        game: Game,
+        data: GameDataModule,
+        saved: dict[str, Any] | None = None,
     ) -> None:
         self.method, self.game, self.data = method, game, data
         self._saved = saved = saved or {}
@@ -59,7 +63,7 @@ class Solver:
             self.field.chunking.plan(self.field, data.size)
         kept = isinstance(method.lr, str) and saved.get("lr") == method.lr  # it was chosen at x0
         self.optimizer, self.scheduler = choose_step_size(
-            method, self.field, Choice(**saved["choice"]) if kept else None
+            method, game, data, self.field, Choice(**saved["choice"]) if kept else None
         )
         if saved and not kept:
             method.choice.bound = {}  # the theorems start from x0
@@ -72,7 +76,8 @@ class Solver:
         self.directions = CompiledDirections(eager=not method.compile)
         self.state: State | None = None
         self.cost: int = saved.get("cost", 0)
-        self._unpaid = self.field.cost + saved.get("unpaid", 0)  # counted with the next step
+        # The cost of choosing a step size is counted with the next step.
+        self._setup_cost = self.field.step.cost + saved.get("unpaid", 0)
         self._last_iterate: Tensor | None = None  # set while the game holds the output instead
         self._frozen: list[int] = saved.get("frozen", [])
         self._sum_of_x: float | None = None  # as the last step left it
@@ -88,13 +93,14 @@ class Solver:
                 warn(finding, as_error=method.checks == "error")
 
     def use_bfloat16(self) -> None:
-        """For the passes. The weights, the direction and the optimiser stay in float32."""
+        """Run the passes in it. The weights, the direction and the optimiser stay in float32."""
         check_bears_bfloat16(self.method)
         device = self.layout.device.type
-        self.field.autocast = partial(torch.autocast, device, torch.bfloat16, cache_enabled=False)
+        self.field.use_bfloat16()
         self._precision = partial(torch.autocast, device, enabled=False)  # a trainer turns it on
 
     def begin(self) -> None:
+        """Project the starting point, or take up the saved state."""
         saved, self._saved = self._saved, {}
         if not saved:
             if self.field.projection:
@@ -113,39 +119,40 @@ class Solver:
             pairs = zip(self.step_sizes, saved["step_sizes"], strict=True)
             rescale(self.optimizer, self.scheduler, self.layout, [new / old for new, old in pairs])
 
-    def step(self, draw: Draw, optimizer_step: OptimizerStep | None = None) -> Tensor:
-        """One iteration of the method. Returns the sum of the players' losses.
+    def step(self, draw: Draw, optimizer_step: OptimizerStep | None = None) -> Step:
+        """Take one iteration of the method, and return its record.
 
         One that fails leaves the parameters and the rule's state as they were.
         """
-        field, layout = self.field, self.layout
+        layout = self.layout
         before, state = layout.read(), self.state
         self.descent.optimizer_step = optimizer_step
         try:
             with self._precision():
-                self._start(before)
-                field.timing = Timing(draw.step)
+                start_cost = self._start_rule(before)
+                record = self.field.begin(live=before, training=True, number=draw.step)
                 self.method.move(self, before, draw.moved(layout.device, layout.dtype))
                 after = self._follow_events(before, draw)
-            loss = self._checked_loss(before, after, draw.step)
+            self._check_finite(before, after, draw.step)
         except BaseException:
             layout.write(before)
             self.state = state
             raise
         finally:
-            field.training = False
-            field.generators.give_back()
-        if field.advanced:
-            layout.write_buffers(self.data.processes.agree(field.advanced))
-        if field.loss_state is not None:
-            self.game.loss_state = field.loss_state
-            check_storable(field.loss_state, "loss_state")
+            self.field.release()
+            self.field.begin()
+        record.cost += self._setup_cost + start_cost
+        self.cost, self._setup_cost = self.cost + record.cost, 0
+        if record.new_buffers:
+            layout.write_buffers(self.data.processes.agree(record.new_buffers))
+        if record.loss_state is not None:
+            self.game.loss_state = record.loss_state
+            check_storable(record.loss_state, "loss_state")
         if self.scheduler is not None and not isinstance(self.scheduler, ReduceLROnPlateau):
             self.scheduler.step()
-        self.cost, self._unpaid = self.cost + self._unpaid + field.cost, 0
         self.game.after_step()
         self.game.update_averages(draw.step + 1)
-        return loss
+        return record
 
     def take_turns(self, x: Tensor, draw: Draw) -> None:
         """Move along the rule's direction, or by each of the method's turns."""
@@ -156,7 +163,7 @@ class Solver:
         start, self.state = x, self.rule.counting(x, self.state)
         for k, turn in enumerate(self.turns):
             if k > 0:
-                x = self.field.live = self.layout.read()
+                x = self.field.step.live = self.layout.read()
             batch = draw.batch(turn.batch)
             own = Draw(batch, batch.size, step=draw.step)
             direction = partial(self.rule.turn_direction, turn.player)
@@ -177,8 +184,7 @@ class Solver:
         self, d: Tensor, players: Collection[int] | None = None, counted: bool = True
     ) -> None:
         """An optimiser step along −d. Lightning counts steps by these, so count exactly one."""
-        self.field.generators.give_back()
-        self.field.live = None
+        self.field.release()
         self.descent.step(d, players, counted)
 
     def lr(self) -> Tensor:
@@ -204,7 +210,7 @@ class Solver:
         return {
             "state": self.state,
             "cost": self.cost,
-            "unpaid": self._unpaid,
+            "unpaid": self._setup_cost,
             "lr": self.method.lr,
             "choice": asdict(self.method.choice),
             "step_sizes": self.step_sizes,
@@ -216,21 +222,21 @@ class Solver:
             "loss_state": self.game.loss_state,
         }
 
-    def _start(self, x: Tensor) -> None:
-        frozen, cost = self.layout.frozen(), 0
-        if self.state is None or frozen != self._frozen:  # a snapshot of the old field is no use
-            self.field.begin(live=x)
-            output = {k: v for k, v in (self.state or {}).items() if k.startswith("output/")}
-            self.state, cost = self.rule.start(self.field, x) | output, self.field.cost
-            self._frozen = frozen
-            self.directions.forget()
-        self.field.begin(live=x, training=True)
-        self.field.cost = cost
+    def _start_rule(self, x: Tensor) -> int:
+        """Make the rule's state, at first and when other parameters are frozen. Return the cost."""
+        frozen = self.layout.frozen()
+        if self.state is not None and frozen == self._frozen:
+            return 0
+        record = self.field.begin(live=x)
+        output = {k: v for k, v in (self.state or {}).items() if k.startswith("output/")}
+        self.state, self._frozen = self.rule.start(self.field, x) | output, frozen
+        self.directions.forget()
+        return record.cost
 
     def _follow_events(self, before: Tensor, draw: Draw) -> Tensor:
         assert self.state is not None
         x = after = self.layout.read()
-        self.field.live, self.field.timing = None, Timing()
+        self.field.step.live = self.field.step.number = None  # A snapshot has no lazy term.
         for event in self.rule.events:
             if event.when(draw.step, draw.coins):
                 x, self.state = self.rule.follow(event, self.field, before, x, self.state)
@@ -238,10 +244,9 @@ class Solver:
             self.layout.write(x)
         return x
 
-    def _checked_loss(self, before: Tensor, after: Tensor, step: int) -> Tensor:
-        """The step's one wait for the device."""
-        first, *others = self.field.losses or [after.new_zeros(())]
-        loss = sum(others, start=first)
+    def _check_finite(self, before: Tensor, after: Tensor, step: int) -> None:
+        """This is the step's one wait for the device."""
+        loss = self.field.step.total_loss().to(after.device)
         # All processes must stop together, or the others would wait.
         losses, sum_before, sum_after = self.data.processes.read(loss, before.sum(), after.sum())
         if not (math.isfinite(losses) and math.isfinite(sum_after)):
@@ -255,7 +260,6 @@ class Solver:
             raise DivergedError(message, step + 1)
         self._notice_outside_change(sum_before)
         self._sum_of_x = sum_after
-        return loss
 
     def _notice_outside_change(self, sum_of_x: float) -> None:
         if self._watching and self._sum_of_x not in (None, sum_of_x):
@@ -268,7 +272,7 @@ class Solver:
             )
 
 
-def check_bears_bfloat16(method: Any) -> None:
+def check_bears_bfloat16(method: UpdateRule) -> None:
     if method.subtracts_gradients:
         raise InputError(
             f"{type(method).__name__} subtracts gradients at nearby points, and with bf16-mixed's "

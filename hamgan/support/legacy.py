@@ -68,6 +68,14 @@ def alias(path: str) -> Any:
     return property(attrgetter(path), write, doc=f"Another name for `{path}`.")
 
 
+class FieldAttributes:
+    """A field's record of a step is now its `step`."""
+
+    cost, losses, reached = alias("step.cost"), alias("step.losses"), alias("step.reached")
+    buffers, advanced = alias("step.buffers"), alias("step.new_buffers")
+    loss_state = alias("step.loss_state")
+
+
 class overridable:
     """A property that gives way to an attribute of the same name."""
 

@@ -79,6 +79,13 @@ def compile_flat_graph(graph: Any, examples: list[Any], options: dict[str, Any])
     return _inductor.compile(graph, examples, options)
 
 
+def fake_tracer(function: Callable[..., Any]) -> Any:
+    """make_fx has no public switch to allow a game's constant tensors among the fake ones."""
+    from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
+
+    return make_fx(function, tracing_mode="fake", _allow_non_fake_inputs=True)
+
+
 def while_loop(*arguments: Any) -> Any:
     """torch.while_loop would call dynamo, which has nothing to add to a flat graph."""
     from torch._higher_order_ops.while_loop import while_loop_op

@@ -4,11 +4,11 @@ from functools import partial
 
 import pytest
 import torch
-from tests.methods.test_resume import both_ways
 from torch.utils.data import TensorDataset
 
 import hamgan
 from tests.helpers import Iterates, Rotation, fit, method, point, rotation_data
+from tests.solver.test_resume import both_ways
 
 LR, X0 = 0.1, torch.ones(6, dtype=torch.float64)
 

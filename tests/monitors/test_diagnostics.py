@@ -4,7 +4,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import hamgan
-from hamgan.monitors.jacobian import eigenvalues
+from hamgan.monitors.spectrum import eigenvalues
 from tests.helpers import Rotation, assert_equal, fit, matrices, point, rotation_data, summary
 from tests.methods.test_other_methods import Damped
 
@@ -17,7 +17,8 @@ def test_eigenvalues_match_a_dense_jacobian():
     field, x = hamgan.Field(gan.double(), data), point(gan)
     steps = 1e-6 * torch.eye(len(x), dtype=torch.float64)
     dense = torch.stack([field.full_xi(x + h) - field.full_xi(x - h) for h in steps], dim=1) / 2e-6
-    wanted, found = np.linalg.eigvals(dense), eigenvalues(field, x, 6)
+    with field.jacobian(x) as jacobian:
+        wanted, found = np.linalg.eigvals(dense), eigenvalues(jacobian, 6)
     assert len(x) > 40
     np.testing.assert_allclose(abs(found), np.sort(abs(wanted))[::-1][:6], atol=1e-6)
     assert all(abs(wanted - value).min() < 1e-6 for value in found)

@@ -30,10 +30,10 @@ class BatchedSeed:
         self.solver = solver = Solver(run.method, run.game, run.data)
         self.rule, field, layout = solver.rule, solver.field, solver.layout
         self.tensors = [moved(t, layout.device, layout.dtype) for t in self.data.tensors or ()]
-        self.field = reading(field, field.buffers, self.tensors)
-        self.field.cost = field.cost
+        self.field = reading(field, field.step.buffers, self.tensors)
+        self.field.step.cost = field.step.cost
         exact_up_to = run.monitors[0].exact_up_to  # type: ignore[attr-defined]
-        self.measures = Measures(reading(field, field.buffers, self.tensors), exact_up_to)
+        self.measures = Measures(reading(field, field.step.buffers, self.tensors), exact_up_to)
         momentum = plain_momentum(solver.optimizer, layout)
         if momentum is None:
             raise NotTraceable("its optimiser is not plain SGD")
@@ -51,7 +51,7 @@ class BatchedSeed:
         x = self.field.layout.read()
         held = {"x": x, "before": x, "velocity": torch.zeros_like(x)}
         held |= {f"state/{key}": value for key, value in self.rule.start(self.field, x).items()}
-        held |= {f"buffer/{key}": value for key, value in self.field.buffers.items()}
+        held |= {f"buffer/{key}": value for key, value in self.field.step.buffers.items()}
         return held | {f"data/{k}": tensor for k, tensor in enumerate(self.tensors)}
 
     def step_sizes(self, first: int) -> Floats:
@@ -74,10 +74,11 @@ class BatchedSeed:
 
     def first_direction(self, x: Tensor, state: State, lr: Tensor) -> Tensor:
         """Compute the first direction with the code that `fit` runs."""
-        field, layout = self.field.fresh(self.field.buffers), self.field.layout
+        field, layout = self.field.fresh(self.field.step.buffers), self.field.layout
         draw = self.data.draw(0).moved(layout.device, layout.dtype)
         d, _ = self.rule.direction(field, x, state, draw, lr)
-        if any(not torch.equal(new, field.buffers[key]) for key, new in field.advanced.items()):
+        before, after = field.step.buffers, field.step.new_buffers
+        if any(not torch.equal(after[key], before[key]) for key in after):
             raise NotTraceable("its buffers change as it trains")
         return d
 

@@ -78,9 +78,9 @@ class BatchedStep:
         draw = Draw(joined, data.batch_size, data.pairs).traced(joined, given.get("weights"))
         lr = for_each_entry(given["lr"], field)
         d, new = self._rule.direction(field, x, state, draw, lr)
-        if field.timing.asked:
+        if field.step.lazy_weights:
             raise NotTraceable("it has a term at some steps only")
-        self.cost = field.cost
+        self.cost = field.step.cost
         changed = {f"state/{key}": new[key] for key in new if new[key] is not state[key]}
         if self._momentum:
             d = changed["velocity"] = self._momentum * given["velocity"] + d

@@ -135,7 +135,7 @@ class Ensemble:
         return self._points[index]
 
     def _cost(self, member: BatchedSeed) -> int:
-        return self.step * self.batched.cost + member.field.cost if self.step else 0
+        return self.step * self.batched.cost + member.field.step.cost if self.step else 0
 
     def _spent(self, member: BatchedSeed) -> float:
         return self.step if self.budget.unit == "steps" else self._cost(member)

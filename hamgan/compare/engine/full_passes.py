@@ -30,7 +30,7 @@ class CompiledPasses:
         data = field.data
         if data.size > MOST_CHUNKS * data.chunk_size:
             return field
-        fixed = [tensor.contiguous() for tensor in (*field.buffers.values(), *tensors)]
+        fixed = [tensor.contiguous() for tensor in (*field.step.buffers.values(), *tensors)]
 
         def run(name: str, x: Tensor) -> Sequence[Tensor]:
             # A copy, as compiled code expects aligned memory.
@@ -43,8 +43,8 @@ class CompiledPasses:
 
     def _compile(self, name: str, field: Field, inputs: list[Tensor]) -> None:
         def flat(x: Tensor, *rest: Tensor) -> Sequence[Tensor]:
-            count = len(field.buffers)
-            buffers = dict(zip(field.buffers, rest[:count], strict=True))
+            count = len(field.step.buffers)
+            buffers = dict(zip(field.step.buffers, rest[:count], strict=True))
             result = getattr(reading(field, buffers, rest[count:], traced=True), name)(x)
             return [result] if isinstance(result, Tensor) else result
 
@@ -63,10 +63,10 @@ class _CompiledField(Field):
         self._run = run
 
     def full_xi(self, x: Tensor) -> Tensor:
-        self.cost += self.data.size
+        self.step.cost += self.data.size
         return self._run("full_xi", x)[0]
 
     def full_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        self.cost += 2 * self.data.size
+        self.step.cost += 2 * self.data.size
         xi, gradient = self._run("full_gradient", x)
         return xi, gradient

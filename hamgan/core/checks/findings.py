@@ -21,12 +21,11 @@ _BEYOND_ROUNDING = 0.05  # of ∇H's error, where the code may round to float32 
 
 
 def findings(field: Field, second_order: bool, one_sided: bool = False) -> list[str]:
-    """Each names its cause and its mend. The game is left as it was."""
-    field, before = field.fresh(field.layout.buffers()), Snapshot(field.game)
-    field.autocast = None
+    """Messages that each name a cause and a fix. The game is left as it was."""
+    field, before = field.for_checks(), Snapshot(field.game)
     checks: dict[str, Callable[[Field], list[str]]] = {
-        "The losses' repeating": _hidden_state,
-        "The losses' scale": _summed_losses,
+        "Whether the losses repeat": _hidden_state,
+        "The scale of the losses": _summed_losses,
         "The game": _own_suspicions,
     }
     if second_order:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from hamgan.core.checks.first_pass import first_batch, users_place
-from hamgan.core.chunking import REFUSALS_OF_A_SIZE
+from hamgan.core.chunking import BATCH_SIZE_ERRORS
 from hamgan.core.draw import Batch, moved
 from hamgan.core.field import Field
 from hamgan.core.second_derivatives import custom_functions, operations
@@ -36,7 +36,7 @@ def gradient_error(field: Field, trials: int = 5, one_sided: bool = False) -> fl
     random, errors = torch.Generator().manual_seed(0), []
     with _in_float64(field) as exact:
         x = field.layout.read().double()
-        with suppress(*REFUSALS_OF_A_SIZE):
+        with suppress(*BATCH_SIZE_ERRORS):
             exact.evaluate(x, few := batch.rows(0, min(batch.size, _COMPONENTS)))
             batch = few
         for _ in range(trials):
@@ -48,9 +48,8 @@ def gradient_error(field: Field, trials: int = 5, one_sided: bool = False) -> fl
 
 def suspects(field: Field) -> list[str]:
     """What in the user's code hides a dependence from autograd, each with its place."""
-    spy, other = _Spy(), field.fresh(field.buffers)
-    other.workarounds = [*field.workarounds, lambda: spy]
-    losses = other.evaluate(field.layout.read(), first_batch(field)).losses
+    spy = _Spy()
+    losses = field.for_checks(lambda: spy).evaluate(field.layout.read(), first_batch(field)).losses
     found = [f"the custom backward of {name}" for name in custom_functions(operations(losses))]
     hooked = any(map(gradient_hooks, field.layout.parameters))
     return [*found, *["a gradient hook on a parameter"] * hooked, *spy.found]
@@ -78,10 +77,9 @@ def _error(field: Field, x: Tensor, direction: Tensor, batch: Batch, one_sided: 
 @contextmanager
 def _in_float64(field: Field) -> Iterator[Field]:
     device = field.layout.device
-    exact = field.fresh({k: moved(b, device, torch.float64) for k, b in field.buffers.items()})
-    exact.autocast = None
-    if field.layout.dtype != torch.float64:
-        exact.workarounds = [_Widened, *field.workarounds]
+    buffers = {name: moved(b, device, torch.float64) for name, b in field.step.buffers.items()}
+    widening = [] if field.layout.dtype == torch.float64 else [_Widened]
+    exact = field.for_checks(*widening, buffers=buffers)
     with ExitStack() as stack:
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float64)

@@ -3,7 +3,6 @@
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,22 +10,17 @@ from torch import Tensor
 from hamgan.core.draw import Batch, columns
 from hamgan.core.field import Field
 from hamgan.core.gradients import gradient
-from hamgan.core.second_derivatives import (
-    check_graph,
-    graph_nodes,
-    without_torch_compile,
-)
+from hamgan.core.protocols import FiniteSum, SmoothGame
+from hamgan.core.second_derivatives import check_graph, graph_nodes
 from hamgan.support.errors import OUT_OF_MEMORY, InputError, is_out_of_memory
-from hamgan.support.private import is_compiled
 
 FIRST_ORDER_METHODS = "SGDA, SVRE, AlternatingGDA, Extragradient and OptimisticGDA"
 
 
-def checked_field(game: Any, data: Any, second_order: bool = False) -> Field:
+def checked_field(game: SmoothGame, data: FiniteSum, second_order: bool = False) -> Field:
     """The game's field, once a batch has gone through it."""
     field = Field(game, data)
     x, batch = field.layout.read(), first_batch(field)
-    field.workarounds = [without_torch_compile] if any(map(is_compiled, game.modules())) else []
     try:
         _check_losses(field.evaluate(x, batch).losses, len(field.layout.players))
         field.layout.find_buffers()
@@ -100,7 +94,7 @@ def _check_parameters_are_replaced(field: Field, losses: Sequence[Tensor]) -> No
 
 
 def check_second_derivative(field: Field, advice: str) -> None:
-    """Also takes up the workarounds that a second derivative needs."""
+    """Refuse a game that has none, after turning on the workarounds that one needs."""
     x, batch = field.layout.read(), first_batch(field)
     try:
         field.work_around(second_order=True)

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hamgan.core.protocols import SmoothGame
+
 _DEPTH, _MOST_ITEMS, _MOST_NUMBERS = 4, 200, 1_000_000
 _OF_EVERY_MODULE = vars(nn.Module()).keys() - {"training"}
 _LIBRARIES = ("lightning", "logging", "torch.", "hamgan.")
@@ -22,10 +24,10 @@ class Snapshot:
     """The attributes of a module and its children, and what those hold.
 
     Attributes:
-        values: By their paths, such as `discriminator.pool.images`; ready to be compared.
+        values: Summaries to compare, by paths such as `discriminator.pool.images`.
     """
 
-    def __init__(self, game: nn.Module) -> None:
+    def __init__(self, game: SmoothGame) -> None:
         self.values: dict[str, Any] = {}
         self._undo: list[Callable[[], Any]] = []
         self._seen: set[int] = set()

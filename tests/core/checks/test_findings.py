@@ -123,7 +123,7 @@ _OUTSIDE = random.Random(0)
 NAMED = {
     "detach": (
         lambda: Game(lambda g, r, f: usual(g, r, f.detach())),
-        r"detach\(\) \(at .*test_checks",
+        r"detach\(\) \(at .*test_findings",
     ),
     "reversal": (
         lambda: Game(lambda g, r, f: usual(g, r, Reversal.apply(f))),
