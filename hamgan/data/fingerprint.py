@@ -1,4 +1,4 @@
-"""Tells data from other data, wherever it is kept. Checkpoints store the result."""
+"""A hash that tells data from other data, wherever it is kept. Checkpoints store the result."""
 
 import hashlib
 from collections.abc import Iterable

@@ -4,24 +4,27 @@ import itertools
 import signal
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from hamgan.core.draw import Draw
 
+if TYPE_CHECKING:
+    from hamgan.data.module import GameDataModule
+
 
 class DrawLoader(DataLoader[Draw]):
     """One epoch, from the trainer's step on. Without a trainer it starts at 0, and never ends."""
 
-    def __init__(self, data_module: Any) -> None:
+    def __init__(self, data_module: "GameDataModule") -> None:
         # Workers only slow data that is in memory, and logging counts its steps across epochs.
         warnings.filterwarnings("ignore", ".*does not have many workers.*")
         warnings.filterwarnings("ignore", ".*is smaller than the logging interval.*")
         self.data_module = data_module
         super().__init__(
-            _Draws(data_module.draw),
+            _Draws(data_module),
             sampler=_Steps(data_module),
             batch_size=None,
             collate_fn=_unchanged,
@@ -53,17 +56,17 @@ class Batches:
 
 
 class _Draws(Dataset[Draw]):
-    def __init__(self, draw: Callable[[int], Draw]) -> None:
-        self.draw = draw
+    def __init__(self, data_module: "GameDataModule") -> None:
+        self.data_module = data_module
 
     def __getitem__(self, step: int) -> Draw:
-        return self.draw(step)
+        return self.data_module.draw(step)
 
 
 class _Steps(DistributedSampler[int]):
     """Lightning would re-shard any other kind of sampler."""
 
-    def __init__(self, data_module: Any) -> None:
+    def __init__(self, data_module: "GameDataModule") -> None:
         self.data_module = data_module
 
     def __iter__(self) -> Iterator[int]:

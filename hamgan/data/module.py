@@ -31,17 +31,17 @@ class GameDataModule(L.LightningDataModule):
     A subclass sets `tensors`, or overrides `size` and `take`.
 
     Args:
-        batch_size: Components in each of the batches i and j, for each process.
-        seed: Fixes every draw, and any generated data. By default, the seed that torch was given.
-        pairs: τ, for τ-minibatch sampling: that many of the n² pairs of single components.
-        diagonal: Importance sampling: the probability that j = i.
-        probabilities: Importance sampling: n weights for components or n × n for pairs, as a list
-            or an .npy file; or "smoothness", where the data knows that of its pairs.
-        chunk_size: Components in memory at once during a full pass.
+        batch_size: The number of components in each of the batches i and j, for each process.
+        seed: The seed of every draw, and of generated data. By default it is torch's seed.
+        pairs: The number τ of pairs of single components in a τ-minibatch.
+        diagonal: The probability that j = i, for importance sampling.
+        probabilities: Weights for importance sampling, n for components or n × n for pairs, as a
+            list or an .npy file. "smoothness" takes them from data that knows its own.
+        chunk_size: The number of components in memory at once during a full pass.
         micro_batch_size: Split larger batches into parts of this size, to save memory.
-        num_workers: DataLoader workers. They do not change the run.
-        steps_per_epoch: By default n over the batch size, as for a plain DataLoader; 100 for a
-            stream. It does not change the draws.
+        num_workers: The number of DataLoader workers. They do not change the run.
+        steps_per_epoch: The length of an epoch, which does not change the draws. By default it is
+            n over the batch size, as for a plain DataLoader, or 100 for a stream.
     """
 
     #: Where the data is in memory, the tensors whose rows are the components.
@@ -105,7 +105,7 @@ class GameDataModule(L.LightningDataModule):
         return [tensor.index_select(0, rows) for tensor in self.tensors]
 
     def epoch_length(self, limited: bool = False) -> int:
-        """Steps in an epoch; if `limited`, after the trainer's limit_train_batches."""
+        """The steps in an epoch. With `limited`, the trainer's limit_train_batches applies."""
         length = self.steps_per_epoch or math.ceil(self.size / (self.total_batch_size * self.pairs))
         limit = self.trainer.limit_train_batches if limited and self.trainer else 1.0
         return max(1, limit if isinstance(limit, int) else int(length * limit))
@@ -195,7 +195,7 @@ class GameDataModule(L.LightningDataModule):
         return nullcontext() if self.in_memory else seeded(seed ^ 0x5BD1E995)
 
     def fingerprint(self) -> str:
-        """Tells this data from other data, from its size and components spread through it."""
+        """A hash of the size and of evenly spaced components, to tell this data from other data."""
         count = 64 if self.tensors is None else 1024
         with self.loading(derive_seed(0, "fingerprint")):
             probe = self.take(np.linspace(0, self.size - 1, min(count, self.size), dtype=np.int64))
@@ -255,9 +255,9 @@ class FiniteSumDataModule(GameDataModule):
 
     Args:
         dataset: Its items are collated as a DataLoader would, and given to `Game.losses`.
-        batch_size: Components in each of the batches i and j, for each process.
-        seed: Fixes every draw. By default, the seed that torch was given.
-        chunk_size: Components in memory at once during a full pass.
+        batch_size: The number of components in each of the batches i and j, for each process.
+        seed: The seed of every draw. By default it is torch's seed.
+        chunk_size: The number of components in memory at once during a full pass.
     """
 
     def __init__(

@@ -46,8 +46,8 @@ class GAN(Game):
     """A generator against a discriminator: any two modules.
 
     Args:
-        generator: G(latents) gives samples; G(latents, labels) for conditional data. For pairs,
-            G(latents, condition) or G(condition).
+        generator: G(latents) gives samples. For classes it is called as G(latents, labels), and
+            for pairs as G(latents, condition) or G(condition).
         discriminator: D(samples), or D(samples, labels or condition), gives one logit for each,
             or a map of patches. A list holds scales. A tuple holds the logits, then extra heads.
         loss: A name, or a function from the real and the fake logits to the generator's loss and
@@ -55,8 +55,8 @@ class GAN(Game):
         r1: The weight of ½‖∇D‖² on real samples, in the discriminator's loss.
         r2: The weight of the same penalty on generated samples.
         gradient_penalty: The weight of WGAN-GP's (‖∇D‖ − 1)², between the two.
-        ema_decay: Keep a moving average of the generator, such as 0.999, and sample from that.
-        discriminator_output: "probability" for a discriminator that ends in a sigmoid.
+        ema_decay: The decay, such as 0.999, of a moving average of the generator to sample from.
+        discriminator_output: Set it to "probability" if the discriminator ends in a sigmoid.
         reconstruction: The weight of the mean absolute error in the generator's loss, for pairs.
         clip: WGAN's bound on the discriminator's weights, such as 0.01.
         augment: Any of flip, translation, colour and cutout, or a differentiable module. It is

@@ -12,8 +12,6 @@ from collections.abc import Callable
 from torch import Tensor
 from torch.nn.functional import logsigmoid, relu
 
-from hamgan.support.errors import InputError
-
 Loss = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
@@ -48,12 +46,6 @@ def least_squares(real_logits: Tensor, fake_logits: Tensor) -> tuple[Tensor, Ten
 
 def relativistic(real_logits: Tensor, fake_logits: Tensor) -> tuple[Tensor, Tensor]:
     """Pairs: -E log σ(f - r) for the generator, and -E log σ(r - f) for the discriminator."""
-    if real_logits.shape != fake_logits.shape:
-        raise InputError(
-            "The relativistic loss pairs each real sample with a fake one, so real_logits and "
-            f"fake_logits must have one shape; got {tuple(real_logits.shape)} and "
-            f"{tuple(fake_logits.shape)}."
-        )
     margins = real_logits - fake_logits
     return -logsigmoid(-margins).mean(), -logsigmoid(margins).mean()
 

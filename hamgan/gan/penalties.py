@@ -10,23 +10,13 @@ import torch
 from torch import Tensor
 
 from hamgan.core.passes import uniform_for_each_sample
-from hamgan.support.errors import InputError
 
 # A squared norm up to this counts as zero: nearer to it, the root's derivatives overflow float32.
 _FLAT = 1e-12
 
 
 def gradient_norm_penalty(logits: Tensor, inputs: Tensor) -> Tensor:
-    """Return ½ mean ‖∇_inputs logits‖², which is R1 on real inputs and R2 on fake ones.
-
-    Args:
-        logits: The discriminator's output for `inputs`.
-        inputs: A batch that required gradients when the logits were computed.
-    """
-    if not inputs.requires_grad:
-        raise InputError(
-            "inputs must require gradients: call inputs.requires_grad_() before the discriminator."
-        )
+    """Return ½ mean ‖∇_inputs logits‖², which is R1 on real inputs and R2 on fake ones."""
     return _squared_gradient_norms(logits, inputs).mean() / 2
 
 
@@ -35,17 +25,7 @@ def wgan_gp(discriminate: Callable[[Tensor], Tensor], real: Tensor, fake: Tensor
 
     The mixing weights come from torch's global generator. The norm has no derivative where the
     gradient is zero, so it counts as a constant there.
-
-    Args:
-        discriminate: D, from a batch of samples to their logits.
-        real: A batch of real samples.
-        fake: A batch of generated samples, of the same shape.
     """
-    if real.shape != fake.shape:
-        raise InputError(
-            "WGAN-GP mixes each real sample with a fake one, so real and fake must have one "
-            f"shape; got {tuple(real.shape)} and {tuple(fake.shape)}."
-        )
     one_for_each_sample = real.shape[:1] + (1,) * (real.ndim - 1)
     weights = uniform_for_each_sample(real).view(one_for_each_sample)
     mixed = weights * real + (1 - weights) * fake

@@ -21,8 +21,8 @@ class AlternatingGDA(Method):
 
     Args:
         lr: The step size γ, as for `Method`.
-        discriminator_steps: Steps of the discriminator for each step of the generator.
-        steps: Updates in an iteration, for each player. Each repeat has a new batch.
+        discriminator_steps: The number of discriminator steps for each generator step.
+        steps: Each player's number of updates in an iteration. Each repeat has a new batch.
         **kwargs: The arguments that every `Method` takes.
 
     Examples:

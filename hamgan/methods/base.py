@@ -34,9 +34,9 @@ class Method(InTrainer):
             curvature at x0, and "theory" takes it from the paper's theorems.
         optimizer: Makes a torch optimiser from parameters. It is given d as their gradient.
         scheduler: Makes a torch scheduler from the optimiser. It advances at every step.
-        compile: Compile the direction with torch's inductor.
-        momentum: Heavy-ball momentum, for an optimiser that takes it.
-        clip_norm: Shorten d to this length where it is longer.
+        compile: Whether to compile the direction with torch's inductor.
+        momentum: The heavy-ball momentum, for an optimiser that takes it.
+        clip_norm: The largest norm of d, for gradient clipping.
         output: The run's result: its "last" iterate, a "random" one (the paper's Option II), or
             their "average".
         checks: What `fit` does on finding that the game's code makes the run wrong: "warn", or
@@ -105,7 +105,7 @@ class Method(InTrainer):
     def direction(
         self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor
     ) -> tuple[Tensor, State]:
-        """d, and the next state. `lr` is the current step size, ready to multiply x by."""
+        """Return d and the next state. `lr` is the current step size, ready to multiply x by."""
         raise InputError(f"{type(self).__name__} must define direction().")
 
     def events(self) -> list[Event]:
@@ -116,7 +116,7 @@ class Method(InTrainer):
         """Check the data, and take defaults from it."""
         name = type(self).__name__
         check_count("batches", self.batches)
-        if self.full_pass and (reason := data.not_finite):  # a subclass may set either name
+        if self.full_pass and (reason := data.not_finite):  # A subclass may set either name.
             raise InputError(
                 f"{name} passes over all the data, so it needs a finite sum, but "
                 f"{reason}, or use SGDA, SHGD or Consensus."

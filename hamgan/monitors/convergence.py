@@ -19,8 +19,8 @@ class ConvergenceMonitor(Monitor):
     """Logs H over the whole data set, the distances to a known answer, the losses and the cost.
 
     Args:
-        every: Steps between measurements; 0 turns them off. By default 100, or more where the
-            data is so large that measuring would take a tenth of the run.
+        every: The steps between measurements; 0 turns them off. By default it is 100, or more
+            where the data is so large that measuring would take a tenth of the run.
         exact_up_to: While training on more components than this, log an unbiased estimate of H.
     """
 

@@ -31,7 +31,7 @@ class DiagnosticsMonitor(Monitor):
     and otherwise if `every` is set.
 
     Args:
-        every: Steps between measurements, each of which takes dozens of full passes; 0 for never.
+        every: The steps between measurements, which take dozens of full passes. 0 is never.
         eigenvalues: The number of eigenvalues to find.
         verdict: Whether to make that check at the end.
     """

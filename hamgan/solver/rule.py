@@ -17,9 +17,10 @@ class Event(NamedTuple):
     """Something rare that follows a step, such as a refresh.
 
     Attributes:
-        when: (step, coins) → whether it happens. It is also given arrays, so combine conditions
-            with & and |. Steps count from 0. coins[0] to coins[2] are uniform on [0, 1).
-        action: (field, x before the step, x after it, state) → (x, state).
+        when: Takes the step and the coins, and says whether it happens. It is also given arrays,
+            so combine conditions with & and |. Steps count from 0, and the three coins are uniform.
+        action: Takes the field, x before the step, x after it and the state. It returns a new x
+            and state.
     """
 
     when: Callable[[Any, Any], Any]
@@ -30,8 +31,8 @@ class Turn(NamedTuple):
     """One optimiser step along ξ, of a method that takes several in an iteration.
 
     Attributes:
-        batch: Which of the draw's batches.
-        player: The one that moves; None for all.
+        batch: The index of its batch in the draw.
+        player: The player that moves, or None for all.
         from_start: Whether the step is taken from where the iteration began.
     """
 
@@ -41,7 +42,7 @@ class Turn(NamedTuple):
 
 
 class Rule:
-    """Pure, like the method's own functions. Eager, compiled and batched steps all use it."""
+    """It is pure, like the method's own functions. Eager, compiled and batched steps all use it."""
 
     def __init__(self, method: UpdateRule) -> None:
         self.method = method

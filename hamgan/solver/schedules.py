@@ -13,10 +13,10 @@ class DecreasingLR(LRScheduler):
     """The paper's decreasing step size: γ for k ≤ k0, then (2k + 1)/((k + 1)²·μ).
 
     Args:
-        optimizer: The method gives it.
-        switch_step: k0. "theory" takes it, and μ, from `lr: theory`.
-        mu: μ. By default 2/(γ·k0), which makes the switch continuous. A smaller one makes the
-            step size jump up.
+        optimizer: The optimiser, which the method gives.
+        switch_step: The step k0. "theory" takes it, and μ, from `lr: theory`.
+        mu: The constant μ. By default it is 2/(γ·k0), which makes the switch continuous. A smaller
+            one makes the step size jump up.
     """
 
     def __init__(

@@ -7,7 +7,6 @@ from scipy.special import expit
 from torch.autograd import grad, gradgradcheck
 
 from hamgan.gan.losses import LOSSES
-from hamgan.support.errors import InputError
 
 REAL = np.array([-2.0, 0.0, 0.3, 1.7])
 FAKE = np.array([0.5, 0.0, -1.4, 3.0])
@@ -58,8 +57,3 @@ def test_zero_sum_losses_end_in_a_negation(name):
     generator_loss, discriminator_loss = LOSSES[name](*logits())
     assert discriminator_loss.grad_fn.name() == "NegBackward0"
     assert discriminator_loss.grad_fn.next_functions[0][0] is generator_loss.grad_fn
-
-
-def test_relativistic_refuses_logits_that_would_broadcast():
-    with pytest.raises(InputError, match=r"\(4,\) and \(4, 1\)"):
-        LOSSES["relativistic"](torch.zeros(4), torch.zeros(4, 1))

@@ -3,7 +3,6 @@ import torch
 from torch.autograd import grad, gradcheck, gradgradcheck
 
 from hamgan.gan.penalties import gradient_norm_penalty, wgan_gp
-from hamgan.support.errors import InputError
 
 
 def randn(*shape):
@@ -59,10 +58,3 @@ def test_wgan_gp_has_finite_derivatives_where_the_discriminator_is_flat(slope):
 
 def test_wgan_gp_does_not_hide_a_nan():
     assert wgan_gp(half_squared_norm, randn(4, 3), randn(4, 3) * torch.nan).isnan()
-
-
-def test_unusable_inputs_are_named():
-    with pytest.raises(InputError, match="requires_grad_"):
-        gradient_norm_penalty(randn(4), randn(4, 3))
-    with pytest.raises(InputError, match=r"\(4, 3\) and \(1, 3\)"):
-        wgan_gp(half_squared_norm, randn(4, 3), randn(1, 3))
