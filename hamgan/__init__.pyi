@@ -44,6 +44,7 @@ from .sampling.generator import load_generator as load_generator
 from .sampling.samples import sample as sample
 from .solver.rule import Event as Event
 from .solver.schedules import DecreasingLR as DecreasingLR
+from .sources.source import Source as Source
 from .sources.spec import DataSpec as DataSpec
 from .support.errors import DivergedError as DivergedError
 from .support.errors import HamganWarning as HamganWarning

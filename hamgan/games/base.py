@@ -48,6 +48,7 @@ class Game(L.LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self._loss_state: dict[str, Any] = {}
+        self._sample_description: dict[str, Any] = {}  # see `full_description`
         # A state dict alone must be enough to size a game: ddp_spawn sends back nothing else.
         self.register_state_dict_post_hook(_describe)
         self.register_load_state_dict_pre_hook(_rebuild)
@@ -185,7 +186,7 @@ class Game(L.LightningModule):
         return self(batch) if is_overridden("forward", self) else torch.stack([*self.losses(batch)])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stamped_part(checkpoint).update(self.description_of_data())
+        stamped_part(checkpoint).update(full_description(self))
         if "callbacks" not in checkpoint:  # for weights alone, Lightning skips the callbacks
             for each in callbacks_of(self.trainer):
                 if getattr(each, "describes_weights", False):
@@ -240,9 +241,21 @@ def game_and_data(trainer: L.Trainer, module: L.LightningModule) -> tuple[Game, 
 
 def adapt(game: Game, data: GameDataModule, precision: object) -> None:
     game.adapt(data)
+    record_samples(game, getattr(data, "sample_description", {}))
     if str(precision).startswith("64"):
         # Lightning converts only after loading a checkpoint, which would round it to float32.
         game.to(torch.float64)
+
+
+def record_samples(game: Game, description: Mapping[str, Any]) -> None:
+    """Keep the data's spec and the latents' shape, so that any game can be sampled without it."""
+    keys = description.keys() & {"spec", "latent_dim"}
+    game._sample_description = {key: description[key] for key in sorted(keys)}
+
+
+def full_description(game: Game) -> dict[str, Any]:
+    """All that is saved about the data: what `record_samples` kept, and what the game adds."""
+    return game._sample_description | game.description_of_data()
 
 
 def _untraced_pass(name: str) -> Pass | None:
@@ -262,11 +275,12 @@ def _is_plain(value: object) -> bool:
 
 
 def _describe(game: Game, state: Any, prefix: str, metadata: dict[str, Any]) -> None:
-    metadata["hamgan"] = game.description_of_data()
+    metadata["hamgan"] = full_description(game)
 
 
 def _rebuild(game: Game, state: Any, prefix: str, metadata: dict[str, Any], *_: Any) -> None:
     own = {
         key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)
     }
-    game.rebuild_from(metadata.get("hamgan", {}), own)
+    game.rebuild_from(description := metadata.get("hamgan", {}), own)
+    record_samples(game, game._sample_description or description)

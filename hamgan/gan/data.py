@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, Literal, cast
 
@@ -13,9 +13,10 @@ from torch.utils.data import Dataset
 
 from hamgan.core.draw import Indices
 from hamgan.data.module import GameDataModule
-from hamgan.sources import Stream, open_source
+from hamgan.sources import Source, Stream, open_source
 from hamgan.sources.scale import check_scale
 from hamgan.sources.source import MemorySource
+from hamgan.sources.spec import DataSpec
 from hamgan.sources.stream_reader import StreamReader
 from hamgan.support.errors import InputError, check_choice, check_count, warn
 from hamgan.support.limits import check_generated
@@ -28,19 +29,19 @@ class GANDataModule(GameDataModule):
     """Components (sample, latent), with a label or a condition as a third part if conditional.
 
     Args:
-        source: A built-in name, a file or folder, a tensor, a Dataset or a stream.
+        source: A built-in name, a file or folder, a tensor, a Dataset, a stream or a `Source`.
         latent_dim: The size or the shape of the generator's input, which is standard normal.
-        batch_size: Samples in each of the batches i and j, for each process.
+        batch_size: The number of samples in each of the batches i and j, for each process.
         latents: "fresh" draws them anew at each step. "fixed" gives each sample its own for good,
             which makes the finite sum that the variance-reduced methods need.
         conditional: Give both networks each sample's class. With "paired", give them its
             condition: from (sample, condition) items, or from input/ beside target/.
-        chunk_size: Samples in memory at once during a full pass.
+        chunk_size: The number of samples in memory at once during a full pass.
         columns: The columns of a table to train on. By default, all but `label_column`.
         label_column: The column of a table, or the array of an .npz file, with the classes.
         image_size: The side, or the height and width, that a folder's images are brought to.
         channels: 1 to read a folder's images as grey, 3 as colour, 4 with alpha.
-        encoding: Of a table file. This and the next three are detected unless they are given.
+        encoding: The encoding of a table file. This and the next three are detected by default.
         delimiter: What separates the cells: one character, "tab" or "space".
         decimal: The decimal mark, "." or ",".
         header: Whether the first row names the columns.
@@ -49,7 +50,7 @@ class GANDataModule(GameDataModule):
 
     def __init__(
         self,
-        source: str | Path | Dataset | Tensor | None = None,
+        source: str | Path | Dataset | Source | Tensor | None = None,
         latent_dim: int | Sequence[int] = 16,
         batch_size: int = 64,
         latents: Literal["fresh", "fixed"] = "fresh",
@@ -115,6 +116,12 @@ class GANDataModule(GameDataModule):
     @property
     def latent_shape(self) -> tuple[int, ...]:
         return shape_of(self.latent_dim)
+
+    @property
+    def sample_description(self) -> dict[str, Any]:
+        """What sampling needs to know of the data, as plain values for a checkpoint."""
+        plain = DataSpec(**{each.name: getattr(self.spec, each.name) for each in fields(DataSpec)})
+        return {"spec": asdict(plain), "latent_dim": self.latent_dim}
 
     @property
     def size(self) -> int:

@@ -13,12 +13,14 @@ from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import Dataset
 
 from hamgan.runs.record import flattened
+from hamgan.sources.source import Source
 from hamgan.support.errors import InputError
 from hamgan.support.formats import CONFIG_FORMAT, check_format, check_same_run
 
 _KINDS = (
     nn.Module,
     Dataset,
+    Source,
     Optimizer,
     LRScheduler,
     L.Callback,

@@ -73,6 +73,6 @@ class LazyArraySource(Source):
         check_finite(stored, indices, self._origin)
         return stored
 
-    def _identity(self) -> Iterator[Tensor | bytes | None]:
-        yield from super()._identity()
+    def fingerprint_parts(self) -> Iterator[Tensor | bytes | None]:
+        yield from super().fingerprint_parts()
         yield self._labels

@@ -1,6 +1,6 @@
 """A source over a user's map-style Dataset, whose items are read when they are needed."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Sized
 
 import torch
 from torch import Tensor
@@ -51,7 +51,6 @@ class DatasetSource(Source):
             return batch, torch.stack(seconds)
         return batch, torch.empty(0, *spec.condition.shape) if spec.condition else indices.long()
 
-    def _identity(self) -> Iterator[Tensor | bytes | None]:
+    def fingerprint(self) -> str:
         with seeded(0):
-            parts = list(super()._identity())
-        yield from parts
+            return super().fingerprint()

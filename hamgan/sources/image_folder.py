@@ -74,7 +74,7 @@ class Pictures(Source):
             pictures[place] = read_picture(path, self.spec.shape)
         return for_training(torch.from_numpy(pictures), self.spec), labels_at(self._labels, indices)
 
-    def _identity(self) -> Iterator[Tensor | bytes | None]:
+    def fingerprint_parts(self) -> Iterator[Tensor | bytes | None]:
         # The files, not their pixels: JPEG decoders differ between machines.
         yield self._labels
         yield torch.tensor([self._store.size(self.file(index).name) for index in range(len(self))])

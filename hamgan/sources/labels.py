@@ -9,7 +9,7 @@ from hamgan.support.errors import InputError
 
 
 def number_classes(labels: ArrayLike | None, origin: str) -> tuple[tuple[str, ...], Tensor | None]:
-    """The class names in order, and each label's place among them."""
+    """Return the class names in order, and each label's index among them."""
     if labels is None:
         return (), None
     values = np.asarray(labels)
@@ -30,5 +30,5 @@ def number_classes(labels: ArrayLike | None, origin: str) -> tuple[tuple[str, ..
     return tuple(classes.astype(str).tolist()), torch.as_tensor(numbers, dtype=torch.int64)
 
 
-def no_labels(origin: str, mend: str = "Use a source with classes") -> InputError:
-    return InputError(f"{origin} has no class labels. {mend}, or train without classes.")
+def no_labels(origin: str, fix: str = "Use a source with classes") -> InputError:
+    return InputError(f"{origin} has no class labels. {fix}, or train without classes.")

@@ -1,9 +1,10 @@
 """Decides which reader a source needs, and which options that reader takes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -11,19 +12,16 @@ from torch.utils.data import Dataset, IterableDataset
 
 from hamgan.sources import mixtures, packaged
 from hamgan.sources.arrays import array_source, grey_picture_source
+from hamgan.sources.checked import CheckedSource
 from hamgan.sources.dataset import DatasetSource
-from hamgan.sources.idx_files import (
-    find_idx_labels,
-    find_idx_pictures,
-    is_idx_pictures,
-    read_idx,
-)
+from hamgan.sources.idx_files import find_idx_labels, find_idx_pictures, is_idx_pictures, read_idx
 from hamgan.sources.labels import no_labels
 from hamgan.sources.numpy_files import read_numpy_file
 from hamgan.sources.picture_stores import is_zip
+from hamgan.sources.sheets.reading import check_options, is_table
 from hamgan.sources.source import Source
 from hamgan.sources.stream import Stream
-from hamgan.sources.tables import TABLE_OPTIONS, is_table, open_table
+from hamgan.sources.tables import TABLE_OPTIONS, open_table
 from hamgan.support.errors import InputError
 
 # What opens a source, given `labelled` and options, and the names of the options that it takes.
@@ -39,63 +37,40 @@ NAMED: dict[str, Reader] = {
 
 
 def open_source(
-    source: str | PathLike[str] | Tensor | np.ndarray | Dataset,
-    *,
-    labelled: bool = False,
-    columns: Sequence[str] | None = None,
-    label_column: str | None = None,
-    image_size: int | Sequence[int] | None = None,
-    channels: int | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    array: str | None = None,
-    paired: bool = False,
+    source: object, *, labelled: bool = False, paired: bool = False, **options: Any
 ) -> Source | Stream:
     """Open a GAN's data. An IterableDataset gives a Stream, and anything else a Source.
 
     Args:
-        source: A built-in name, a file or folder, a tensor, an array or a Dataset.
+        source: A built-in name, a file or folder, a tensor, an array, a Dataset or a Source.
         labelled: Whether to give each sample's class.
-        columns: The columns of a table to train on. By default, all but `label_column`.
-        label_column: The column of a table, or the array of an .npz file, with the classes.
-        image_size: The side, or the height and width, that a folder's images are brought to.
-        channels: 1 to read a folder's images as grey, 3 as colour, 4 with alpha.
-        encoding: Of a table file. This and the next three are detected unless they are given.
-        delimiter: What separates the cells: one character, "tab" or "space".
-        decimal: The decimal mark, "." or ",".
-        header: Whether the first row names the columns.
-        array: The array of an .npz file with the samples.
         paired: Whether to give each sample's condition, in place of a class.
+        options: The readers' options that `GANDataModule` lists. None stands for the default.
     """
-    options = {
-        "columns": columns,
-        "label_column": label_column,
-        "image_size": image_size,
-        "channels": channels,
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "header": header,
-        "array": array,
-    }
     given = {name: value for name, value in options.items() if value is not None}
-    is_named = isinstance(source, str | PathLike)
-    origin = str(source) if is_named else f"a {type(source).__name__}"
     try:
-        read, accepted = _reader_for_pairs(source, origin) if paired else _reader_for(source)
-        for name in given:
-            if name not in accepted:
-                raise InputError(f"--data.{name} does not apply to {origin}. Leave it out.")
+        read, accepted = _reader_for(source, paired)
+        check_options(given, accepted, _origin(source))
         return read(labelled, **given)
     except OSError as error:
-        if not is_named:
+        if not isinstance(source, str | PathLike):
             raise
-        raise InputError(f"{origin} cannot be read ({error}). Check its permissions.") from error
+        raise InputError(f"{source} cannot be read ({error}). Check its permissions.") from error
 
 
-def _reader_for(source: object) -> Reader:
+def _origin(source: object) -> str:
+    return str(source) if isinstance(source, str | PathLike) else f"a {type(source).__name__}"
+
+
+def _reader_for(source: object, paired: bool) -> Reader:
+    if isinstance(source, Source):
+        return partial(CheckedSource, source, paired=paired), ()
+    if isinstance(source, IterableDataset):
+        return partial(Stream, source, paired=paired), ()
+    if isinstance(source, Dataset):
+        return partial(DatasetSource, source, paired=paired), ()
+    if paired:
+        return _reader_for_pairs(source)
     if isinstance(source, str) and source in NAMED:
         return NAMED[source]
     if isinstance(source, str | PathLike) and source != "":
@@ -104,21 +79,13 @@ def _reader_for(source: object) -> Reader:
         return partial(open_table, source), TABLE_OPTIONS
     if isinstance(source, Tensor | np.ndarray):
         return partial(_open_array, source), ()
-    if isinstance(source, IterableDataset):
-        return partial(Stream, source), ()
-    if isinstance(source, Dataset):
-        return partial(DatasetSource, source), ()
     raise InputError(
-        f"--data.source must be a name ({', '.join(NAMED)}), a path, a tensor, an array or a "
-        f"Dataset; got {source!r:.60}."
+        f"--data.source must be a name ({', '.join(NAMED)}), a path, a tensor, an array, a "
+        f"Dataset or a hamgan.Source; got {source!r:.60}."
     )
 
 
-def _reader_for_pairs(source: object, origin: str) -> Reader:
-    if isinstance(source, IterableDataset):
-        return partial(Stream, source, paired=True), ()
-    if isinstance(source, Dataset):
-        return partial(DatasetSource, source, paired=True), ()
+def _reader_for_pairs(source: object) -> Reader:
     if isinstance(source, str | PathLike) and source != "" and source not in NAMED:
         path = Path(source).expanduser()
         if not path.exists():
@@ -128,8 +95,8 @@ def _reader_for_pairs(source: object, origin: str) -> Reader:
 
             return lambda _, **options: PairedFolder(path, **options), ("image_size", "channels")
     raise InputError(
-        f"There are no pairs in {origin}. Give a folder or a zip file with input/ and target/, or "
-        "a Dataset of (sample, condition), such as TensorDataset(samples, conditions)."
+        f"There are no pairs in {_origin(source)}. Give a folder or a zip file with input/ and "
+        "target/, or a Dataset of (sample, condition), such as TensorDataset(samples, conditions)."
     )
 
 

@@ -51,7 +51,7 @@ class PairedFolder(Source):
                     f"{sizes[1]}. Give both images of a pair one size."
                 )
 
-    def _identity(self) -> Iterator[Tensor | bytes | None]:
+    def fingerprint_parts(self) -> Iterator[Tensor | bytes | None]:
         yield self._targets.fingerprint().encode()
         yield self._inputs.fingerprint().encode()
 

@@ -26,7 +26,7 @@ def check_scale(source: Source) -> None:
         size = float((squares.mean(0).max() if len(spec.shape) == 1 else squares.mean()).sqrt())
         if size > _LARGE or 0 < size < _SMALL:
             low, high = float(values.min()), float(values.max())
-            mend = (
+            fix = (
                 "Store the images as uint8, or scale them to [-1, 1], as in x / 127.5 - 1"
                 if len(spec.shape) > 1 and low >= 0 and 1 < high <= 255
                 else "Standardise them first, as in (x - x.mean(0)) / x.std(0), or give a table "
@@ -34,5 +34,5 @@ def check_scale(source: Source) -> None:
             )
             warn(
                 f"The {name} hold values from {low:.3g} to {high:.3g}, far from the unit scale "
-                f"that a GAN can learn, and are not scaled. {mend}."
+                f"that a GAN can learn, and are not scaled. {fix}."
             )

@@ -13,7 +13,14 @@ FINGERPRINT_SAMPLES = 64
 
 
 class Source(ABC):
-    """A fixed set of samples. Picklable, so that DataLoader workers can read it."""
+    """The base class of a kind of data. `GANDataModule` takes an instance as its `source`.
+
+    A subclass sets `spec`, and defines `__len__` and `take`. It must be picklable, so that
+    DataLoader workers can read it.
+
+    Attributes:
+        spec: A `DataSpec` with the shape of one sample, its units, and any classes or conditions.
+    """
 
     spec: DataSpec
 
@@ -22,14 +29,19 @@ class Source(ABC):
 
     @abstractmethod
     def take(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The samples at `indices` as training sees them, and any labels or conditions."""
+        """Return the samples at these indices, as floats near unit scale, and a second part.
+
+        That is int64 labels if the spec has classes, conditions if it has a condition, or None.
+        """
 
     def fingerprint(self) -> str:
-        """Tells this data from other data, wherever it is kept."""
-        return fingerprint((len(self), self.spec.shape, self.spec.classes), self._identity())
+        """Return a hash that identifies the data, so that a run resumes on the same data."""
+        return fingerprint(
+            (len(self), self.spec.shape, self.spec.classes), self.fingerprint_parts()
+        )
 
-    def _identity(self) -> Iterator[Tensor | bytes | None]:
-        """What the fingerprint covers. By default a few samples, so that it stays cheap."""
+    def fingerprint_parts(self) -> Iterator[Tensor | bytes | None]:
+        """Yield what the fingerprint covers. By default it is 64 evenly spaced samples."""
         yield from self.take(torch.tensor(spread(len(self), FINGERPRINT_SAMPLES)))
 
 
@@ -45,7 +57,7 @@ class MemorySource(Source):
     def take(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
         return self._samples.index_select(0, indices), labels_at(self._labels, indices)
 
-    def _identity(self) -> Iterator[Tensor | bytes | None]:
+    def fingerprint_parts(self) -> Iterator[Tensor | bytes | None]:
         yield self._samples
         yield self._labels
 
@@ -55,7 +67,7 @@ def labels_at(labels: Tensor | None, indices: Tensor) -> Tensor | None:
 
 
 def spread(length: int, most: int) -> list[int]:
-    """At most `most` evenly spaced indices, the first and the last among them."""
+    """Return at most `most` evenly spaced indices, the first and the last among them."""
     if length <= most:
         return list(range(length))
     return [step * (length - 1) // (most - 1) for step in range(most)]

@@ -4,16 +4,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from hamgan.support.errors import InputError
 
 
 @dataclass(frozen=True)
 class DataSpec:
-    """Describes samples as training sees them. Plain values only: checkpoints store it.
+    """Describes samples as training sees them. Checkpoints store it.
 
     Attributes:
-        shape: Of one sample. Images are (channels, height, width).
+        shape: The shape of one sample. Images are (channels, height, width).
         image: Whether a sample is a picture.
         bounded: Whether every value lies in [-1, 1], so that a generator can end in tanh.
         offset: With `scale`, the way back to the data's own units: value * scale + offset.
@@ -42,9 +45,22 @@ class DataSpec:
     stored_as: str = ""
     condition: "DataSpec | None" = None
 
+    def __post_init__(self) -> None:
+        # A checkpoint holds only plain values, so lists, arrays and tensors become tuples of them.
+        kinds = {"shape": int, "offset": float, "scale": float, "columns": str, "classes": str}
+        for name, kind in kinds.items():
+            given = getattr(self, name)
+            values = given if isinstance(given, list | tuple) else np.ravel(given)
+            object.__setattr__(self, name, tuple(map(kind, values)))
+        if {len(self.offset), len(self.scale)} - {1, *self.shape[-1:]}:
+            raise InputError(
+                "offset and scale must each be one number, or one for each entry along the last "
+                f"axis of the shape {self.shape}."
+            )
+
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "DataSpec":
-        """The inverse of `dataclasses.asdict`."""
+        """Invert `dataclasses.asdict`."""
         inner = values.get("condition")
         return cls(**{**values, "condition": cls.from_dict(inner) if inner else None})
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from hamgan.sources.labels import no_labels, number_classes
 from hamgan.sources.sheets.numeric_table import Table
-from hamgan.sources.sheets.reading import is_table as is_table
 from hamgan.sources.sheets.reading import origin_of, read_numbers
 from hamgan.sources.source import MemorySource
 from hamgan.sources.spec import DataSpec
@@ -46,7 +45,7 @@ class TableSource(MemorySource):
         super().__init__(spec, torch.from_numpy(standardised), labels)
         self._values = torch.from_numpy(values)
 
-    def _identity(self) -> Iterator[Tensor | bytes | None]:
+    def fingerprint_parts(self) -> Iterator[Tensor | bytes | None]:
         # The values as read: the last digit of a mean may differ between machines.
         yield self._values
         yield self._labels

@@ -20,7 +20,7 @@ from hamgan.sources.source import Source
 from hamgan.sources.tables import TableSource
 from hamgan.support.errors import InputError
 from hamgan.tables.column_types import Category, Column, Fresh
-from hamgan.tables.encoding import EncodedRows
+from hamgan.tables.encoding import EncodedRows, TableSpec
 from hamgan.tables.inference import infer_columns
 from hamgan.tables.opening import READER_OPTIONS, open_sheet
 from hamgan.tables.relation_search import find_relations
@@ -35,20 +35,20 @@ _FEW_ROWS = 30
 class TableDataModule(GANDataModule):
     """A table of numbers, categories, dates and text, with gaps, for a TableGAN.
 
-    A source that is no table, such as a folder of images, is served as by GANDataModule.
+    A source that is no table, such as images or a `Source`, is served as by GANDataModule.
 
     Args:
         source: A CSV or TSV file (also gzipped), a workbook, a Parquet file, a DataFrame, a matrix,
             or the name of one of scikit-learn's tables.
         latent_dim: The size of the generator's input. By default 32.
-        batch_size: Rows in each of the batches i and j. By default 8 to 128, by the table's size.
+        batch_size: The number of rows in a batch. By default 8 to 128, by the table's size.
         conditional: Give the classes of `label_column` their exact shares in samples.
         columns: The columns to train on. By default, all.
         label_column: The column that `hamgan sample --label` fixes.
         types: Overrules what is inferred. From a column's name to number, whole, category, boolean,
             code, date, time, identifier, text or skip, or to the format of its dates.
         relations: Whether to look for lookups, orders and sums, and keep them in samples.
-        sheet: Of a workbook. By default, the first that is not empty.
+        sheet: The sheet of a workbook. By default, the first that is not empty.
 
     Attributes:
         table: The rows and their schema; None for a source that is no table.
@@ -56,7 +56,7 @@ class TableDataModule(GANDataModule):
 
     def __init__(
         self,
-        source: str | Path | Dataset | torch.Tensor | None = None,
+        source: str | Path | Dataset | Source | torch.Tensor | None = None,
         latent_dim: int | None = None,
         batch_size: int | None = None,
         conditional: bool = False,
@@ -74,25 +74,24 @@ class TableDataModule(GANDataModule):
         found = open_sheet(source, conditional, columns, label_column, types, sheet, options)
         self.table: EncodedRows | None = None
         self._given_latent_dim = latent_dim
-        sizes: dict[str, Any] = {"latent_dim": 16 if latent_dim is None else latent_dim}
+        kwargs["latent_dim"] = 16 if latent_dim is None else latent_dim
+        if batch_size is not None:
+            kwargs["batch_size"] = batch_size
         if found is None:
-            own = {"types": types or None, "sheet": sheet}
-            check_options(own, (), "a source that is no table")
-            sizes["batch_size"] = 64 if batch_size is None else batch_size
+            check_options({"types": types or None, "sheet": sheet}, (), "a source that is no table")
             options |= {"columns": columns, "label_column": label_column}
-            super().__init__(source, conditional=conditional, **sizes, **options, **kwargs)
+            super().__init__(source, conditional=conditional, **options, **kwargs)
             return
         cells, label = found
         self.origin, self._label_column = cells.origin, label_column or ""
         self.table = _encoded(cells, types, relations, label, conditional)
-        sizes["batch_size"] = _batch_size(self.table.schema) if batch_size is None else batch_size
-        # The base class is shown one row: it has no reader for mixed tables.
-        super().__init__(torch.zeros(1, 1), **sizes, **kwargs)
+        kwargs.setdefault("batch_size", _batch_size(self.table.schema))
+        super().__init__(self.table, **kwargs)
         self._plain = self._as_numbers()
         self.serve(encoded=False)
 
     def serve(self, encoded: bool) -> None:
-        """Encoded rows for a TableGAN. For any other GAN, numbers as GANDataModule gives them."""
+        """Choose between encoded rows, for a TableGAN, and numbers as GANDataModule gives them."""
         if self.table is None:
             return
         given = self._given_latent_dim
@@ -100,7 +99,7 @@ class TableDataModule(GANDataModule):
             self.samples, self.latent_dim = self._plain, given or 16
             self.spec = replace(self._plain.spec, class_column=self._label_column)
         else:
-            self.samples, self.spec = self.table, self.table.spec
+            self.samples, self.spec = self.table, TableSpec.of(self.table.schema)
             self.latent_dim = (given or 32) + self.table.schema.noise_width
 
     @property
@@ -183,10 +182,10 @@ def _check_learnable(columns: list[Column], values: np.ndarray, origin: str) -> 
     if len(values) < 2:
         raise InputError(f"{origin} has too few rows: 1. Give it some hundreds.")
     if all(len(np.unique(column)) == 1 for column in values.T):
-        mend = "Give a table whose rows differ"
+        fix = "Give a table whose rows differ"
         if any(isinstance(column, Fresh) for column in columns):
-            mend = "If a column's cells may be copied, say so: --data.types '{COLUMN: category}'"
+            fix = "If a column's cells may be copied, say so: --data.types '{COLUMN: category}'"
         raise InputError(
             f"{origin} has nothing to learn: each column is constant, an identifier or free text. "
-            f"{mend}."
+            f"{fix}."
         )

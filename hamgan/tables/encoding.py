@@ -50,13 +50,13 @@ class EncodedRows(MemorySource):
     def __init__(self, schema: Schema, values: np.ndarray) -> None:
         self.schema, self.values = schema, values
         self.scores, self.choices = schema.encode(values)
-        super().__init__(TableSpec.of(schema), torch.from_numpy(self.scores))
+        super().__init__(DataSpec((schema.width,)), torch.from_numpy(self.scores))
 
     def take(self, indices: Tensor) -> tuple[Tensor, None]:
         rows = indices.numpy()
         choices = one_hot(self.choices[rows], self.schema.sizes)
         return torch.cat([torch.from_numpy(self.scores[rows]), choices], 1), None
 
-    def _identity(self) -> Iterator[Tensor | bytes | None]:
+    def fingerprint_parts(self) -> Iterator[Tensor | bytes | None]:
         yield torch.from_numpy(np.nan_to_num(self.values, nan=np.inf))
         yield repr([getattr(column, "names", None) for column in self.schema.columns]).encode()
