@@ -1,12 +1,13 @@
 """Prepares a command line for LightningCLI: configs by name, and a checkpoint's own config.
 
-Only a checkpoint makes it import torch, so a slip in the typing is reported at once.
+Only a checkpoint makes it import torch, so a typo is reported at once.
 """
 
 import itertools
 import json
 import logging
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -34,12 +35,12 @@ class Arguments:
     """A command line, with each config read in place.
 
     Attributes:
-        words: What is left for the parser.
-        name: For the run's folder.
-        ckpt_path: The checkpoint to go on from.
-        checkpoint: That one, or the one that --weights names.
-        stored: The config inside it.
-        revision: Of the shipped configs, when the run began.
+        words: The arguments that are left for the parser.
+        name: The name of the run's folder.
+        ckpt_path: The path of the checkpoint to resume from.
+        checkpoint: The contents of that checkpoint, or of the one that --weights names.
+        stored: The config that is stored in the checkpoint.
+        revision: The revision of the shipped configs when the run began.
     """
 
     words: list[str] = field(default_factory=list)
@@ -52,13 +53,13 @@ class Arguments:
 
 def prepare(words: list[str]) -> Arguments:
     prepared, names, paths = Arguments(), [], {}
-    places: dict[Path, int] = {}  # of each config's text among the words
+    indices: dict[Path, int] = {}  # where each config's text is among the words
     rest = iter(_with_lists([part for word in words for part in _split(word)]))
     for word in rest:
         if word in ("--config", "-c"):
             path = find_config(_value_of(word, rest))
             prepared.words += ["--config", _config_text(path)]
-            places[path] = len(prepared.words) - 1
+            indices[path] = len(prepared.words) - 1
             names.append(path.stem if path.stem != "config" else "run")
         elif word in ("--ckpt_path", "--weights"):
             paths[word] = Path(_value_of(word, rest)).expanduser()
@@ -73,9 +74,9 @@ def prepare(words: list[str]) -> Arguments:
     if not paths and not prepared.words:
         raise InputError("There is nothing to run. Give --config NAME; `hamgan list` has some.")
     prepared.ckpt_path = paths.get("--ckpt_path")
-    _suit_to_method(prepared, places)
+    _suit_to_method(prepared, indices)
     for path in paths.values():
-        _add_checkpoint(prepared, path, places)
+        _add_checkpoint(prepared, path, indices)
         if prepared.stored is not None and prepared.checkpoint is not None:
             names.insert(0, str(prepared.checkpoint["hamgan"].get("name", "run")))
         elif not names and "--model" not in words:
@@ -86,34 +87,34 @@ def prepare(words: list[str]) -> Arguments:
     return prepared
 
 
-def _suit_to_method(prepared: Arguments, places: dict[Path, int]) -> None:
-    for path, place in places.items():
-        others = (json.loads(prepared.words[k]) for k in places.values() if k != place)
+def _suit_to_method(prepared: Arguments, indices: dict[Path, int]) -> None:
+    for path, index in indices.items():
+        others = (json.loads(prepared.words[k]) for k in indices.values() if k != index)
         is_revised = legacy.earlier_config(path, 1) != path
         if is_revised and legacy.asks_for_another_method(prepared.words, others):
-            prepared.words[place] = _as_text(legacy.with_first_method(path, read_config))
+            prepared.words[index] = _as_text(legacy.with_first_method(path, read_config))
             log.info(
                 f"Your options choose a method, so `{path.stem}` starts from Consensus under "
                 "RMSprop, without its R1 penalty."
             )
 
 
-def _add_checkpoint(prepared: Arguments, path: Path, places: dict[Path, int]) -> None:
+def _add_checkpoint(prepared: Arguments, path: Path, indices: dict[Path, int]) -> None:
     check_is_checkpoint_file(path)
     from hamgan.runs.checkpoint_file import read_checkpoint
     from hamgan.runs.resume import stored_config
 
     prepared.checkpoint = read_checkpoint(path)
     part, shipped = prepared.checkpoint["hamgan"], shipped_configs()
-    if prepared.ckpt_path:  # a run goes on under the shipped config that it began with
+    if prepared.ckpt_path:  # a run resumes under the shipped config that it began with
         prepared.revision = part.get("revision", 1)
-        for config, place in places.items():
+        for config, index in indices.items():
             if (earlier := legacy.earlier_config(config, prepared.revision)) != config:
-                prepared.words[place] = _config_text(earlier)
-    is_plain = shipped["table"] in places and legacy.was_plain_table_run(part)
+                prepared.words[index] = _config_text(earlier)
+    is_plain = shipped["table"] in indices and legacy.was_plain_table_run(part)
     if is_plain:
-        del prepared.words[places[shipped["table"]] - 1 : places[shipped["table"]] + 1]
-    if is_plain or prepared.ckpt_path or not places:
+        del prepared.words[indices[shipped["table"]] - 1 : indices[shipped["table"]] + 1]
+    if is_plain or prepared.ckpt_path or not indices:
         prepared.stored = stored_config(prepared.checkpoint)
     if prepared.stored is not None:  # first, so that all that the user gives overrides it
         prepared.words[:0] = ["--config", _as_text(prepared.stored)]
@@ -131,7 +132,7 @@ def _config_text(path: Path) -> str:
 
 
 def _check_option(word: str) -> None:
-    """Only its first part: the others depend on the classes. The parser takes abbreviations."""
+    """Check an option's section, which may be abbreviated. The rest depends on the classes."""
     head = re.match(r"--(\w+)", word)
     if head and not any(section.startswith(head[1]) for section in SECTIONS):
         option = word.partition("=")[0]
@@ -156,15 +157,14 @@ def _with_lists(words: list[str]) -> list[str]:
 
 
 def _split(word: str) -> list[str]:
-    """--key=value as two words, where the value is one that `prepare` looks at."""
+    """Split --key=value into two words, if the value is one that `prepare` looks at."""
     key, equals, value = word.partition("=")
-    looked_at = key in ("--config", "--ckpt_path", "--weights", *_NAMES) or isinstance(
-        number(value), int
-    )
+    is_integer = isinstance(number(value), int)
+    looked_at = is_integer or key in ("--config", "--ckpt_path", "--weights", *_NAMES)
     return [key, value] if equals and word.startswith("--") and looked_at else [word]
 
 
-def _value_of(flag: str, rest: Any) -> str:
+def _value_of(flag: str, rest: Iterator[str]) -> str:
     value = next(rest, None)
     if value is None or value.startswith("--"):
         raise InputError(f"{flag} needs a value after it.")

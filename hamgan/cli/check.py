@@ -1,22 +1,18 @@
-"""`hamgan check`: a few steps of a config, and its ∇H against finite differences. Saves nothing."""
+"""`hamgan check` takes a few steps of a config, and tests its ∇H against finite differences."""
 
 import copy
 import math
 import sys
-from typing import Any
 
-from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.callbacks import Callback, LambdaCallback
 from torch import Tensor
 
 from hamgan.cli import FAILED, FINISHED
 from hamgan.cli.arguments import Arguments
-from hamgan.cli.run_cli import RunCLI
+from hamgan.cli.run_cli import NO_OUTPUT, RunCLI
 from hamgan.core.checks.findings import findings, wrong_gradient_message
 from hamgan.core.checks.finite_differences import TOLERANCE, gradient_error, suspects
-from hamgan.core.checks.first_pass import (
-    check_second_derivative,
-    describe_failure,
-)
+from hamgan.core.checks.first_pass import check_second_derivative, describe_failure
 from hamgan.core.draw import columns
 from hamgan.core.field import Field
 from hamgan.games.trainer_support import check_callbacks, default_dtype
@@ -30,14 +26,14 @@ _QUALITY_COUNT = 16  # enough to try the metrics and a feature extractor
 _OWN_KEYS = ("quality/", "hamiltonian/", "distance/")
 
 
-def main(arguments: Arguments) -> int:
+def check(arguments: Arguments) -> int:
     cli = RunCLI("check", "Tell whether a config will train. It takes fit's options.", arguments)
     game, data, parts = cli.model, cli.datamodule, cli.config_init
     method, quality, cost = parts.get("method"), parts["quality"], StepCost()
     if method is None:
         raise InputError("There is no method. Add one, as in --method Consensus.")
     compiled, method.compile = method.compile, False  # compiling takes longer than all the rest
-    checks, method.checks = method.checks, "off"  # they are made below, for the verdict
+    checks, method.checks = method.checks, "off"  # they run below, before the verdict
     quality.count, monitor = _QUALITY_COUNT, parts["monitor"]
     monitor.exact_up_to = min(monitor.exact_up_to, 2 * SUBSET)
     start: dict[str, Tensor] = {}
@@ -47,10 +43,7 @@ def main(arguments: Arguments) -> int:
         callbacks.insert(0, StartFromWeights(arguments.checkpoint["state_dict"]))
     own, parts["trainer"]["callbacks"] = as_list(parts["trainer"]["callbacks"]), None
     check_callbacks(own)  # but they do not run, as they might write files
-    off = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
-    trainer = cli.make_trainer(
-        callbacks, **off, devices=1, num_nodes=1, strategy="auto", min_steps=None, min_epochs=None
-    )
+    trainer = cli.make_trainer(callbacks, **NO_OUTPUT, min_steps=None, min_epochs=None)
     if trainer.max_steps == 0:
         raise InputError("max_steps is 0, so there is no step to check. Raise --trainer.max_steps.")
     diverged = None
@@ -84,7 +77,7 @@ def main(arguments: Arguments) -> int:
     return FINISHED
 
 
-def _check_logged(best: str | None, callbacks: list[Any], logged: list[str]) -> None:
+def _check_logged(best: str | None, callbacks: list[Callback], logged: list[str]) -> None:
     # Any other key may be one that a callback logs, and those have not run.
     watched = {
         f"{type(each).__name__}'s monitor": getattr(each, "monitor", None) for each in callbacks

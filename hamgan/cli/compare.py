@@ -11,7 +11,7 @@ from hamgan.support.errors import InputError
 def main(words: list[str]) -> int:
     options = _parser().parse_args(words)
     if options.config is not None:
-        read_config(find_config(options.config))  # a slip is reported before torch loads
+        read_config(find_config(options.config))  # a typo is reported before torch loads
     return loaded("comparing").run(options)
 
 

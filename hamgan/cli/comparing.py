@@ -1,4 +1,4 @@
-"""Carries `hamgan compare` out."""
+"""Runs `hamgan compare`."""
 
 import argparse
 import gc
@@ -6,10 +6,9 @@ import itertools
 import os
 import shlex
 import signal
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch
 
@@ -43,9 +42,8 @@ def run(options: argparse.Namespace) -> int:
         key: load_yaml(text, f"--{key}") for key, text in given.items() if text is not None
     }
     out = Path(options.out or Path("results", path.stem))
-    if not (out / STORE).exists() and any(
-        (out / name).exists() for name in ("results.csv", "runs")
-    ):
+    has_results = (out / "results.csv").exists() or (out / "runs").exists()
+    if has_results and not (out / STORE).exists():
         raise InputError(f"{out} holds results that would be overwritten. Choose another --out.")
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # small tensors lose more to a second thread than they gain
@@ -59,7 +57,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _compare(comparison: Comparison, out: Path, options: argparse.Namespace) -> None:
-    held = lock(out / STORE)
+    folder_lock = lock(out / STORE)
     bar_format = "{l_bar}{bar}| {n:.0f}/{total} runs [{elapsed}<{remaining}]"
     bar = progress_bar(
         total=comparison.count_runs(), bar_format=bar_format, smoothing=0, miniters=0
@@ -74,26 +72,23 @@ def _compare(comparison: Comparison, out: Path, options: argparse.Namespace) -> 
     # Tracing makes many objects, and each collection would walk all of torch's as well.
     gc.freeze()
     try:
-        with _runner(options, arguments) as runner, closing(runner.pool):
+        with ExitStack() as stack:
+            if options.cluster is None:
+                runner = Runner(*arguments)
+            else:
+                client = stack.enter_context(connected(options.cluster, options.workers))
+                runner = ClusterRunner(client, *arguments)
+            stack.enter_context(closing(runner.pool))
             comparison.run(runner, lambda results: bar.write(f"\n{table(results)}\n"))
             comparison.write(out, runner.pool)
     finally:
         gc.unfreeze()
         bar.close()
-        held.release()
+        folder_lock.release()
     if runner.kept:
         print(f"Kept {runner.kept} finished runs from before.")
     print(f"Results:     {out / 'results.csv'}, with the figures beside it")
     print(f"TensorBoard: tensorboard --logdir {shlex.quote(str(out / 'runs'))}")
-
-
-@contextmanager
-def _runner(options: argparse.Namespace, arguments: Any) -> Iterator[Runner]:
-    if options.cluster is None:
-        yield Runner(*arguments)
-        return
-    with connected(options.cluster, options.workers) as client:
-        yield ClusterRunner(client, *arguments)
 
 
 def _redraw(path: Path, out: str | None) -> int:
@@ -105,5 +100,5 @@ def _redraw(path: Path, out: str | None) -> int:
     return FINISHED
 
 
-def _terminate(number: int, _frame: Any) -> NoReturn:
+def _terminate(number: int, _frame: object) -> NoReturn:
     raise Terminated

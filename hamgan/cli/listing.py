@@ -65,7 +65,7 @@ def _named(entries: dict[str, str]) -> list[str]:
 
 
 def _subclasses(base: str) -> dict[str, str]:
-    """The public subclasses of `base`, with the first line of each one's docstring."""
+    """Return the public subclasses of `base`, with the first line of each one's docstring."""
     package = Path(hamgan.__file__).parent
     modules = re.findall(r"from \.([\w.]+) import", (package / "__init__.pyi").read_text())
     paths = (package / f"{module.replace('.', '/')}.py" for module in set(modules))

@@ -1,4 +1,4 @@
-"""Imports a command's heavy half."""
+"""Imports the part of a command that needs torch."""
 
 import gc
 import sys
@@ -7,7 +7,7 @@ from types import ModuleType
 
 
 def loaded(name: str) -> ModuleType:
-    """Collections during torch's import find nothing, and take a sixth of its time."""
+    """Import a module with the garbage collector off, which saves a sixth of torch's import."""
     if "torch" in sys.modules or not gc.isenabled():
         return import_module(f"hamgan.cli.{name}")
     gc.disable()

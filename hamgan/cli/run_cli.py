@@ -14,6 +14,10 @@ from hamgan.runs.resume import check_same_config
 from hamgan.runs.trainer import TRAINER_DEFAULTS, as_list, new_trainer, quieten_lightning
 from hamgan.support.errors import InputError, check_count
 
+#: Trainer options for a command that runs in one process and writes nothing.
+NO_OUTPUT: dict[str, Any] = {"logger": False, "enable_progress_bar": False}
+NO_OUTPUT |= {"enable_checkpointing": False, "devices": 1, "num_nodes": 1, "strategy": "auto"}
+
 
 class RunCLI(LightningCLI):
     """Parses and builds the parts. The subcommand makes the trainer, with what it needs."""
@@ -39,7 +43,7 @@ class RunCLI(LightningCLI):
         parser.add_lightning_class_args(L.Trainer, "trainer")
         parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
         # `prepare` has taken these two out already; they are here for --help.
-        parser.add_argument("--ckpt_path", help="A checkpoint to go on from. It holds its config.")
+        parser.add_argument("--ckpt_path", help="A checkpoint to resume from. It holds its config.")
         parser.add_argument("--weights", help="A checkpoint whose weights a new run starts from.")
         run_parser(parser)
         parser.add_lightning_class_args(Checkpoints, "checkpoint")

@@ -11,7 +11,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from hamgan.cli import FAILED, FINISHED
 from hamgan.cli.arguments import Arguments
 from hamgan.cli.closing import closing_lines
-from hamgan.cli.run_cli import RunCLI
+from hamgan.cli.run_cli import NO_OUTPUT, RunCLI
 from hamgan.runs.checkpoint_file import read_checkpoint
 from hamgan.runs.config.builder import MONITORS
 from hamgan.runs.record import Record, latest_metrics
@@ -68,10 +68,7 @@ def validate(arguments: Arguments) -> int:
     callbacks = [cli.config_init[key] for key in MONITORS]
     if not cli.config_init["monitor"].every:
         cli.config_init["monitor"].every = None  # turned off for training only
-    off = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
-    trainer = cli.make_trainer(
-        callbacks, fitting=False, **off, devices=1, num_nodes=1, strategy="auto"
-    )
+    trainer = cli.make_trainer(callbacks, fitting=False, **NO_OUTPUT)
     warnings.filterwarnings("ignore", "Be aware that when using `ckpt_path`")  # it saves nothing
     trainer.validate(
         cli.model, cli.datamodule, arguments.ckpt_path, verbose=False, weights_only=True
@@ -91,26 +88,25 @@ def _record(cli: RunCLI, arguments: Arguments) -> Record:
             f"The checkpoint is at step {step}, past max_steps, which is {options['max_steps']}. "
             "Raise --trainer.max_steps: it counts from the start of the run."
         )
-    # A run goes on in its own folder, unless that would overwrite a later state of it, or the
+    # A run resumes in its own folder, unless that would overwrite a later state of it, or the
     # user has named another place.
     folder, root = path.absolute().parent.parent, options["default_root_dir"]
     stored_root = (arguments.stored or {}).get("trainer", {}).get("default_root_dir")
-    last = folder / "checkpoints" / "last.ckpt"
-    is_latest = (folder / "config.yaml").exists() and (
-        path.name == "last.ckpt"
-        or (
-            path.name != "best.ckpt"
-            and last.exists()
-            and read_checkpoint(last)["global_step"] < step
-        )
-    )
+    is_latest = (folder / "config.yaml").exists() and _is_latest(path, folder, step)
     stays = root == stored_root or folder.is_relative_to(Path(root or ".").absolute())
     own_folder = folder if is_latest and stays else None
     return Record(cli.plain_config, arguments.name, own_folder, step, arguments.revision)
 
 
+def _is_latest(path: Path, folder: Path, step: int) -> bool:
+    if path.name in ("last.ckpt", "best.ckpt"):
+        return path.name == "last.ckpt"
+    last = folder / "checkpoints" / "last.ckpt"
+    return last.exists() and read_checkpoint(last)["global_step"] < step
+
+
 def _train(cli: RunCLI, trainer: L.Trainer, signals: StopOnSignal) -> tuple[str, int, int]:
-    """The status, the step and the exit status."""
+    """Train, and return the run's status, its last step and the exit code."""
     try:
         trainer.fit(
             cli.model,

@@ -1,4 +1,4 @@
-"""torchmetrics metrics. Each is a thin class around a plain function."""
+"""Metrics of convergence and of sample quality, as torchmetrics classes."""
 
 from hamgan.metrics.columns import ColumnErrors
 from hamgan.metrics.distances import GeneratorDistance, SquaredDistance
@@ -25,5 +25,5 @@ __all__ = [
 
 
 def higher_is_better(key: str) -> bool:
-    """For a logged key, such as quality/modes."""
+    """Return whether higher values are better for a logged key, such as quality/modes."""
     return key in ("quality/modes", "quality/good", "quality/precision", "quality/recall")

@@ -1,4 +1,4 @@
-"""What the metrics that compare real samples with generated ones share."""
+"""The base class and helpers of the metrics that compare real samples with generated ones."""
 
 import math
 from typing import Any
@@ -37,7 +37,7 @@ def all_finite(real: Tensor, fake: Tensor) -> bool:
 
 
 def undefined() -> Tensor:
-    """The score of samples that are not all finite: NaN, which never passes for a good one."""
+    """Return NaN, the score of samples that are not all finite. It never passes for a good one."""
     return torch.tensor(math.nan, dtype=torch.float64)
 
 

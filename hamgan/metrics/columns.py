@@ -7,15 +7,7 @@ from hamgan.metrics.base import TwoSampleMetric, all_finite, paired_rows, undefi
 
 
 def column_errors(real: Tensor, fake: Tensor) -> dict[str, Tensor]:
-    """Return the errors of a generated table, or NaNs if a sample is not finite.
-
-    `mean_error` is the largest |difference of column means|, in the real column's standard
-    deviations. A constant real column has none, so its difference counts as it is.
-
-    `correlation_error` is the mean |difference of correlations| over the pairs of columns that
-    vary in the real table, and 0 if there is no such pair. A generated column that has collapsed
-    to a constant counts as uncorrelated.
-    """
+    """Compute `ColumnErrors` for two tables."""
     real, fake = paired_rows(real, fake, least=2)
     if not all_finite(real, fake):
         return {"mean_error": undefined(), "correlation_error": undefined()}
@@ -32,7 +24,7 @@ def column_errors(real: Tensor, fake: Tensor) -> dict[str, Tensor]:
 
 
 def _varies(rows: Tensor) -> Tensor:
-    # Not std > 0: rounding in the mean can give a constant column a tiny deviation.
+    # Testing std > 0 would fail, as rounding can give a constant column a tiny deviation.
     return (rows != rows[0]).any(0)
 
 
@@ -46,7 +38,14 @@ def _correlations(rows: Tensor) -> Tensor:
 
 
 class ColumnErrors(TwoSampleMetric):
-    """`column_errors` as a metric.
+    """The errors in a generated table's means and correlations, or NaNs if a sample is not finite.
+
+    `mean_error` is the largest |difference of column means|, in the real column's standard
+    deviations. A constant real column has none, so its difference counts as it is.
+
+    `correlation_error` is the mean |difference of correlations| over the pairs of columns that
+    vary in the real table, and 0 if there is no such pair. A generated column that has collapsed
+    to a constant counts as uncorrelated.
 
     Give it samples in the data's own units: there, a constant column is generated exactly.
     """

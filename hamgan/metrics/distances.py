@@ -8,7 +8,7 @@ from hamgan.metrics.latest import Latest
 
 
 class SquaredDistance(Latest):
-    """‖x − x*‖², from `update(x, solution)`."""
+    """The squared distance ‖x − x*‖² to the solution. Call `update(x, solution)`."""
 
     def measure(self, *inputs: Tensor) -> Tensor:
         x, solution = (point.cpu().double() for point in inputs)
@@ -16,12 +16,12 @@ class SquaredDistance(Latest):
 
 
 class GeneratorDistance(Latest):
-    """|μ − mean| + ||σ| − deviation|, from `update(mu, sigma)`: σ and −σ are one generator.
+    """The distance |μ − mean| + ||σ| − deviation|, as ±σ are alike. Call `update(mu, sigma)`.
 
     Args:
-        mean: Of the data.
+        mean: The data's mean.
         deviation: The data's standard deviation.
-        **kwargs: For `torchmetrics.Metric`.
+        **kwargs: The arguments of `torchmetrics.Metric`.
     """
 
     def __init__(self, mean: float, deviation: float, **kwargs: Any) -> None:

@@ -34,7 +34,7 @@ def _covariance_factor(rows: Tensor) -> Tensor:
 
 
 class FrechetDistance(TwoSampleMetric):
-    """`frechet_distance` as a metric. It is the FID only when given Inception features."""
+    """The Fréchet distance between fitted Gaussians. It is the FID only on Inception features."""
 
     higher_is_better = False
 

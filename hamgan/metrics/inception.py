@@ -28,7 +28,7 @@ class InceptionFeatures(nn.Module):
 
     Args:
         weights: The path of torch-fidelity's weights-inception-2015-12-05-6726825d.pth.
-        value_range: The values of black and of white. By default -1 and 1; a QualityMonitor tells
+        value_range: The values of black and of white. By default -1 and 1; a QualityMonitor infers
             them from its data.
     """
 
@@ -61,7 +61,7 @@ class InceptionFeatures(nn.Module):
         return super().train(False)
 
     def adapt(self, spec: DataSpec, real: Tensor) -> None:
-        """Take the range from real images, as training sees them."""
+        """Infer the value range from real images, in the units that training uses."""
         self._range = (-1, 1) if spec.bounded else self.value_range or _range_of(real)
 
     @torch.no_grad()
@@ -91,7 +91,7 @@ def _range_of(real: Tensor) -> tuple[int, int]:
 
 
 def _check_usual_range(images: Tensor) -> None:
-    """One batch cannot tell its range, but it can show that this is not [-1, 1]."""
+    """One batch cannot reveal the range of the data, but it can show that it is not [-1, 1]."""
     finite = images[images.isfinite()]
     low, high = map(float, finite.aminmax()) if len(finite) else (-1, 1)
     if max(-low, high) > _FAR_OUTSIDE:

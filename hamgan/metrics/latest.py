@@ -8,7 +8,7 @@ from torchmetrics import Metric
 
 
 class Latest(Metric):
-    """The last value given, in float64. Every process holds the same, so none is exchanged."""
+    """Holds the last value given, in float64. All processes have the same, so it is not synced."""
 
     full_state_update = False
     value: Tensor
@@ -28,5 +28,5 @@ class Latest(Metric):
         return self.value
 
     def of(self, *inputs: Any) -> Tensor:
-        """The value alone. torchmetrics' wrappers take longer than a small game's measuring."""
+        """Return the value alone: torchmetrics' wrappers cost more than measuring a small game."""
         return torch.as_tensor(self.measure(*inputs), dtype=torch.float64).detach()

@@ -17,7 +17,7 @@ from hamgan.support.randomness import seeded
 
 log = logging.getLogger("hamgan")
 
-_RECIPE = 1  # in the cache's key: raise it with any change to the network or its training
+_VERSION = 1  # in the cache's key: raise it with any change to the network or its training
 _LONGEST_SIDE = 32
 _BATCH = 64
 _FEATURES = 128
@@ -33,8 +33,8 @@ class LearnedFeatures(nn.Module):
     downloaded. Scores compare runs on one data set, and are not the FID.
 
     Args:
-        steps: Of its training.
-        seed: Of its training. It does not follow the run's, so that all runs share one network.
+        steps: The number of steps for which the network is trained.
+        seed: The seed of that training. It is not the run's, so that all runs share one network.
         cache: A folder for trained networks. By default, hamgan/features in the user's cache.
     """
 
@@ -57,14 +57,14 @@ class LearnedFeatures(nn.Module):
         return super().train(False)
 
     def fit(self, images: Tensor, labels: Tensor | None = None) -> Self:
-        """Train on [N, C, H, W] and any labels [N], or load what the same gave before."""
+        """Train on [N, C, H, W] and any labels [N], or load the cached result of doing so."""
         small = shrunk(images).cpu()
         if len(small) < 2 or not small.isfinite().all():
             raise InputError("LearnedFeatures needs two or more images, with finite values.")
         if labels is not None and labels.shape != (len(small),):
             raise InputError(f"Give one label for each of the {len(small):,} images, or none.")
         classes = None if labels is None else labels.cpu().unique(return_inverse=True)[1]
-        classes = classes if classes is not None and classes.any() else None  # one class is none
+        classes = classes if classes is not None and classes.any() else None  # one class is no use
         path = self._path(small, classes)
         with seeded(self.seed), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
             network = _network(small.shape[1]).float()
@@ -89,7 +89,7 @@ class LearnedFeatures(nn.Module):
             return torch.cat([network(shrunk(part)) for part in images.split(_IMAGES_AT_ONCE)])
 
     def _path(self, images: Tensor, classes: Tensor | None) -> Path:
-        digest = hashlib.sha256(repr((_RECIPE, self.steps, self.seed, images.shape)).encode())
+        digest = hashlib.sha256(repr((_VERSION, self.steps, self.seed, images.shape)).encode())
         digest.update(images.contiguous().numpy().data)
         digest.update(b"" if classes is None else classes.numpy().tobytes())
         folder = Path(self.cache).expanduser() if self.cache else cache_folder("features")
@@ -97,7 +97,7 @@ class LearnedFeatures(nn.Module):
 
 
 def shrunk(images: Tensor) -> Tensor:
-    """As the network sees them: in float32, and at most 32 pixels a side."""
+    """Convert images to what the network takes: float32, and at most 32 pixels a side."""
     if images.ndim != 4:
         raise InputError(
             "LearnedFeatures takes images of (channels, height, width), but the samples have the "
@@ -129,7 +129,7 @@ def _network(channels: int) -> nn.Module:
 
 
 def _clusters(images: Tensor) -> Tensor:
-    """By colours and by the amount of fine detail, so that the network has to see both."""
+    """Cluster by colour and by the amount of fine detail, so that the network has to see both."""
     from sklearn.cluster import KMeans  # slow to import
 
     detail = (images - F.avg_pool2d(F.pad(images, [1] * 4, "replicate"), 3, 1)).abs()

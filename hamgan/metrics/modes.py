@@ -16,55 +16,16 @@ _GOOD_WITHIN_DEVIATIONS = 3
 _COVERING_PERCENT = 1
 
 
-def mode_coverage(samples: Tensor, centres: Centres, deviation: float) -> dict[str, Tensor]:
-    """Return the number of `modes` covered, and the share of `good` samples.
+class ModeCoverage(Metric):
+    """The number of a mixture's `modes` that are covered, and the share of `good` samples.
 
     A sample is good within 3 deviations of its nearest centre, and never if it is not finite. A
     mode is covered when 1% of all samples, or more, are good ones of its own.
 
     Args:
-        samples: [N, ...] generated samples.
         centres: One row for each mode.
         deviation: The standard deviation of each mode.
-    """
-    counts = _good_counts(samples, _checked_centres(centres, deviation), deviation)
-    return _coverage(counts, len(samples))
-
-
-def _checked_centres(centres: Centres, deviation: float) -> Tensor:
-    check_positive("deviation", deviation)
-    rows = torch.as_tensor(centres, dtype=torch.float64, device="cpu")
-    if rows.ndim < 2 or rows.numel() == 0 or not rows.isfinite().all():
-        raise InputError(f"centres must hold a row of finite numbers for each mode; got {centres}.")
-    return as_rows(rows)
-
-
-def _good_counts(samples: Tensor, centres: Tensor, deviation: float) -> Tensor:
-    rows = as_rows(samples)
-    if rows.shape[1] != centres.shape[1]:
-        raise InputError(
-            f"samples must have {centres.shape[1]} values each, like the centres; "
-            f"got {rows.shape[1]}."
-        )
-    distances, nearest = torch.cdist(rows, centres).min(1)
-    good = distances <= _GOOD_WITHIN_DEVIATIONS * deviation
-    return nearest[good].bincount(minlength=len(centres))
-
-
-def _coverage(good_counts: Tensor, total: int) -> dict[str, Tensor]:
-    if total == 0:
-        raise InputError("Mode coverage needs 1 or more samples; got none.")
-    covered = 100 * good_counts >= _COVERING_PERCENT * total
-    return {"modes": covered.sum().double(), "good": good_counts.sum().double() / total}
-
-
-class ModeCoverage(Metric):
-    """`mode_coverage` as a metric.
-
-    Args:
-        centres: One row for each mode.
-        deviation: The standard deviation of each mode.
-        **kwargs: For `torchmetrics.Metric`.
+        **kwargs: The arguments of `torchmetrics.Metric`.
     """
 
     is_differentiable = False
@@ -76,15 +37,33 @@ class ModeCoverage(Metric):
 
     def __init__(self, centres: Centres, deviation: float, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.centres = _checked_centres(centres, deviation)
+        check_positive("deviation", deviation)
+        rows = torch.as_tensor(centres, dtype=torch.float64, device="cpu")
+        if rows.ndim < 2 or rows.numel() == 0 or not rows.isfinite().all():
+            raise InputError(
+                f"centres must hold a row of finite numbers for each mode; got {centres}."
+            )
+        self.centres = as_rows(rows)
         self.deviation = deviation
         self.add_state("good_counts", torch.zeros(len(self.centres), dtype=torch.long), "sum")
         self.add_state("total", torch.tensor(0), "sum")
 
     def update(self, samples: Tensor) -> None:
         """Add a batch of generated samples."""
-        self.good_counts += _good_counts(samples, self.centres, self.deviation).to(self.device)
+        rows = as_rows(samples)
+        if rows.shape[1] != self.centres.shape[1]:
+            raise InputError(
+                f"samples must have {self.centres.shape[1]} values each, like the centres; "
+                f"got {rows.shape[1]}."
+            )
+        distances, nearest = torch.cdist(rows, self.centres).min(1)
+        good = distances <= _GOOD_WITHIN_DEVIATIONS * self.deviation
+        self.good_counts += nearest[good].bincount(minlength=len(self.centres)).to(self.device)
         self.total += len(samples)
 
     def compute(self) -> dict[str, Tensor]:
-        return _coverage(self.good_counts.cpu(), int(self.total))
+        counts, total = self.good_counts.cpu(), int(self.total)
+        if total == 0:
+            raise InputError("Mode coverage needs 1 or more samples; got none.")
+        covered = 100 * counts >= _COVERING_PERCENT * total
+        return {"modes": covered.sum().double(), "good": counts.sum().double() / total}

@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from hamgan.metrics.base import as_rows
 from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, check_count
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Picture = NDArray[np.uint8]
 _Table = NDArray[np.float64]
@@ -33,13 +32,13 @@ _LARGEST_DRAWN = 1e300
 def picture_of(
     spec: DataSpec, fake: Tensor, real: Tensor | None = None, columns: int | None = None
 ) -> Picture:
-    """A grid, a scatter plot or histograms, as suits the data.
+    """Draw a grid, a scatter plot or histograms, whichever suits the data.
 
     Args:
-        spec: The data.
-        fake: Generated samples, as training sees them.
-        real: Real ones likewise, to plot beside them, or to take the range of brightness from.
-        columns: The images in each row of a grid.
+        spec: The description of the data.
+        fake: Generated samples, in the units that training uses.
+        real: Real samples in those units, to plot beside them or to set the range of brightness.
+        columns: The number of images in each row of a grid.
     """
     if not spec.image:
         rows = spec.to_data_units(fake).reshape(len(fake), -1)
@@ -49,7 +48,7 @@ def picture_of(
 
 
 def pair_grid(spec: DataSpec, conditions: Tensor, fake: Tensor, real: Tensor) -> Picture:
-    """Condition, sample and target side by side, all as training sees them.
+    """Draw condition, sample and target side by side, from the units that training uses.
 
     A condition that is no image is left out, and one of another size is stretched.
     """
@@ -73,7 +72,7 @@ def image_grid(samples: Tensor, columns: int | None = None) -> Picture:
 
     Args:
         samples: [N, C, H, W] in [-1, 1], as for `to_rgb`.
-        columns: The images in each row. By default the grid is about square.
+        columns: The number of images in each row. By default the grid is about square.
     """
     images = to_rgb(samples).cpu().permute(0, 2, 3, 1).numpy()
     if columns is None:
@@ -149,7 +148,7 @@ def column_histograms(real: Tensor | None, fake: Tensor, names: Sequence[str] = 
 
 
 def eigenvalue_plot(values: NDArray[np.complex128]) -> Picture:
-    """The complex plane. Descent-ascent moves away along what lies left of the vertical axis."""
+    """Plot eigenvalues in the complex plane. Descent-ascent is unstable along the left ones."""
     figure = _new_figure(5, 5)
     axes = figure.subplots()
     reach = 1.15 * (float(np.abs(values).max()) or 1.0)
@@ -197,7 +196,7 @@ def _tables_and_labels(
 
 def _to_table(samples: Tensor) -> _Table:
     """Return one row for each sample, with NaN for every value that cannot be drawn."""
-    rows = samples.detach().cpu().double().reshape(len(samples), math.prod(samples.shape[1:]))
+    rows = as_rows(samples)
     return rows.where(rows.abs() <= _LARGEST_DRAWN, math.nan).numpy()
 
 
@@ -220,15 +219,11 @@ def _bin_edges(values: _Table) -> _Table:
     return np.linspace(low, high, _BINS + 1)
 
 
-def _new_figure(width: float, height: float) -> "Figure":
-    from matplotlib.figure import Figure
-
+def _new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), dpi=100, layout="constrained", facecolor="white")
 
 
-def _render(figure: "Figure") -> Picture:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
+def _render(figure: Figure) -> Picture:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()

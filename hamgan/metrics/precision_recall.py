@@ -13,16 +13,7 @@ _ROWS_AT_ONCE = 512
 
 
 def precision_recall(real: Tensor, fake: Tensor, neighbours: int = 3) -> dict[str, Tensor]:
-    """Return the share of fakes on the real manifold (precision), and the reverse (recall).
-
-    A set's manifold is the union of closed balls, one around each sample, that reach to its k-th
-    nearest neighbour in the set. Both results are NaN if a sample is not finite.
-
-    Args:
-        real: [N, ...] samples.
-        fake: [M, ...] samples.
-        neighbours: k.
-    """
+    """Compute `PrecisionRecall` for two sets of samples."""
     check_count("neighbours", neighbours)
     real, fake = paired_rows(real, fake, least=neighbours + 1)
     if not all_finite(real, fake):
@@ -52,11 +43,14 @@ def _share_on_manifold(points: Tensor, centres: Tensor, neighbours: int) -> Tens
 
 
 class PrecisionRecall(TwoSampleMetric):
-    """`precision_recall` as a metric.
+    """The share of generated samples on the real manifold (precision), and the reverse (recall).
+
+    A set's manifold is the union of closed balls, one around each sample, that reach to its k-th
+    nearest neighbour in the set. Both results are NaN if a sample is not finite.
 
     Args:
-        neighbours: Each sample's ball reaches to this many others.
-        **kwargs: For `torchmetrics.Metric`.
+        neighbours: The number k of other samples that each ball reaches.
+        **kwargs: The arguments of `torchmetrics.Metric`.
     """
 
     higher_is_better = True

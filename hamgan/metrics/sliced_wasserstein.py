@@ -10,16 +10,7 @@ from hamgan.support.errors import check_count
 
 
 def sliced_wasserstein(real: Tensor, fake: Tensor, projections: int = 256, seed: int = 0) -> Tensor:
-    """Return the mean, over random unit directions, of W₁ between the two sets' projections.
-
-    It is in the samples' units, and NaN if a sample is not finite.
-
-    Args:
-        real: [N, ...] samples.
-        fake: [M, ...] samples. M need not equal N.
-        projections: The number of directions.
-        seed: Chooses the directions.
-    """
+    """Compute `SlicedWasserstein` for two sets of samples, which may differ in number."""
     _check_options(projections, seed)
     real, fake = paired_rows(real, fake)
     if not all_finite(real, fake):
@@ -46,12 +37,14 @@ def _check_options(projections: int, seed: int) -> None:
 
 
 class SlicedWasserstein(TwoSampleMetric):
-    """`sliced_wasserstein` as a metric. Every `compute` uses the same directions.
+    """The mean, over random unit directions, of W₁ between the two sets' projections.
+
+    It is in the samples' units, and NaN if a sample is not finite.
 
     Args:
         projections: The number of directions.
-        seed: Chooses the directions.
-        **kwargs: For `torchmetrics.Metric`.
+        seed: The seed of the directions, which are the same in every `compute`.
+        **kwargs: The arguments of `torchmetrics.Metric`.
     """
 
     higher_is_better = False

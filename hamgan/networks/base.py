@@ -29,7 +29,7 @@ class SizedNetwork(nn.Module):
         """Create the layers, drawing their weights from torch's global generator.
 
         Args:
-            spec: The data. If it has classes, the network takes labels as a second argument.
+            spec: The description of the data. With classes, the network also takes labels.
             latent_dim: The number of values in one latent.
         """
         self.class_count = len(spec.classes)
@@ -77,7 +77,7 @@ class SequentialGenerator(SizedNetwork, ABC):
             latents = latents.flatten(1)
         if labels is not None:
             latents = torch.cat([latents, self._one_hot(labels, latents)], 1)
-        # Not self.layers(...): a second module call shows in the time of a small network.
+        # This skips Module.__call__, whose overhead shows in the time of a small network.
         return self.layers.forward(latents)
 
 

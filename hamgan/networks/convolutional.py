@@ -39,7 +39,15 @@ def pyramid(spec: DataSpec, width: int) -> list[Level]:
     return levels
 
 
-def halving_kernel(fine: Level) -> tuple[int, int]:
+def downsampling(fine: Level, coarse: Level) -> nn.Conv2d:
+    return nn.Conv2d(fine.channels, coarse.channels, _kernel(fine), stride=2, padding=1)
+
+
+def upsampling(channels: int, fine: Level, bias: bool = True) -> nn.ConvTranspose2d:
+    return nn.ConvTranspose2d(channels, fine.channels, _kernel(fine), 2, padding=1, bias=bias)
+
+
+def _kernel(fine: Level) -> tuple[int, int]:
     """At stride 2 and padding 1, a kernel of 4 links sides n and 2n, and one of 3 n and 2n - 1."""
     return 4 - fine.height % 2, 4 - fine.width % 2
 
@@ -53,7 +61,7 @@ class ConvolutionalGenerator(SequentialGenerator):
         Args:
             width: The channels at half the image's resolution. They double at each coarser
                 level, up to 8 times this.
-            normalisation: Batch norm before each ReLU, or none.
+            normalisation: Whether batch norm comes before each ReLU.
         """
         super().__init__()
         check_count("width", width)
@@ -81,7 +89,7 @@ class ConvolutionalDiscriminator(SequentialDiscriminator):
         Args:
             width: The channels after the first halving of the image. They double with each
                 further halving, up to 8 times this.
-            normalisation: Spectral norm on every weight, or none.
+            normalisation: Whether every weight has spectral norm.
         """
         super().__init__()
         check_count("width", width)

@@ -8,8 +8,9 @@ from torch import nn
 from hamgan.networks.convolutional import (
     ConvolutionalDiscriminator,
     ConvolutionalGenerator,
-    halving_kernel,
+    downsampling,
     pyramid,
+    upsampling,
 )
 from hamgan.sources.spec import DataSpec
 
@@ -22,17 +23,7 @@ class DCGANGenerator(ConvolutionalGenerator):
         layers = [nn.Linear(inputs, math.prod(levels[0])), nn.Unflatten(1, tuple(levels[0]))]
         for coarse, fine in pairwise(levels):
             bias = self._needs_bias or fine is levels[-1]
-            layers += [
-                *self._activation(coarse.channels),
-                nn.ConvTranspose2d(
-                    coarse.channels,
-                    fine.channels,
-                    halving_kernel(fine),
-                    stride=2,
-                    padding=1,
-                    bias=bias,
-                ),
-            ]
+            layers += [*self._activation(coarse.channels), upsampling(coarse.channels, fine, bias)]
         return layers
 
 
@@ -43,8 +34,5 @@ class DCGANDiscriminator(ConvolutionalDiscriminator):
         levels = pyramid(spec, self.width)
         layers: list[nn.Module] = []
         for fine, coarse in pairwise(levels):
-            halve = nn.Conv2d(
-                fine.channels, coarse.channels, halving_kernel(fine), stride=2, padding=1
-            )
-            layers += [self._normalised(halve), nn.LeakyReLU(0.2)]
+            layers += [self._normalised(downsampling(fine, coarse)), nn.LeakyReLU(0.2)]
         return [*layers, nn.Flatten(), self._normalised(nn.Linear(math.prod(levels[-1]), outputs))]

@@ -34,7 +34,7 @@ class _MLP(SizedNetwork):
 
         Args:
             hidden: The size of each hidden layer. With none, the network is affine.
-            activation: Follows each hidden layer. leaky_relu has slope 0.2.
+            activation: The function after each hidden layer. leaky_relu has slope 0.2.
             init: torch's default initialisation, or Xavier's uniform weights with zero biases.
         """
         super().__init__()

@@ -7,13 +7,13 @@ from torch import Tensor, nn
 from torch.nn.functional import leaky_relu
 
 from hamgan.networks.base import SizedNetwork
-from hamgan.networks.convolutional import Level, halving_kernel, pyramid
+from hamgan.networks.convolutional import downsampling, pyramid, upsampling
 from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, check_count
 
 
 class UNetGenerator(SizedNetwork):
-    """From a condition to a sample of its height and width. It does not use its latents.
+    """A U-Net that maps a condition to a sample of the same size. It does not use its latents.
 
     Args:
         width: The channels at half the image's resolution. They double at each coarser level, up
@@ -30,13 +30,11 @@ class UNetGenerator(SizedNetwork):
         image, *coarser = pyramid(spec, self.width)
         levels = [image._replace(channels=(self.width + 1) // 2), *coarser]
         self.first = nn.Conv2d(inputs, levels[0].channels, 3, padding=1)
-        self.down = nn.ModuleList(_normalised(_halving(*pair)) for pair in pairwise(levels))
+        self.down = nn.ModuleList(_normalised(downsampling(*pair)) for pair in pairwise(levels))
         self.middle = nn.Conv2d(levels[-1].channels, levels[-1].channels, 3, padding=1)
         # Each level is given its own features from the way down, beside those from below.
         self.up = nn.ModuleList(
-            _normalised(
-                nn.ConvTranspose2d(2 * coarse.channels, fine.channels, halving_kernel(fine), 2, 1)
-            )
+            _normalised(upsampling(2 * coarse.channels, fine))
             for coarse, fine in pairwise(reversed(levels))
         )
         self.last = nn.Conv2d(2 * levels[0].channels, image.channels, 3, padding=1)
@@ -55,11 +53,11 @@ class UNetGenerator(SizedNetwork):
 
 
 class PatchDiscriminator(SizedNetwork):
-    """A logit for each patch of an image, which it sees beside its condition if there is one.
+    """A PatchGAN: it gives a logit for each patch of an image, with its condition if it has one.
 
     Args:
         width: The channels after the first halving of the image. They double with each further one.
-        depth: The most halvings. Patches have a side of 8, 18 or 38 pixels for 1, 2 or 3.
+        depth: The largest number of halvings. For 1, 2 or 3, a patch is 8, 18 or 38 pixels wide.
     """
 
     def __init__(self, width: int = 16, depth: int = 3) -> None:
@@ -77,7 +75,7 @@ class PatchDiscriminator(SizedNetwork):
         levels = [image._replace(channels=image.channels + beside), *coarser]
         self.layers = nn.Sequential()
         for fine, coarse in pairwise(levels):
-            self.layers.extend([_halving(fine, coarse), nn.LeakyReLU(0.2)])
+            self.layers.extend([downsampling(fine, coarse), nn.LeakyReLU(0.2)])
         self.layers.append(nn.Conv2d(levels[-1].channels, 1, 3, padding=1))
         super().build(spec, latent_dim)
 
@@ -87,12 +85,8 @@ class PatchDiscriminator(SizedNetwork):
 
 
 def _normalised(layer: nn.Conv2d | nn.ConvTranspose2d) -> nn.Module:
-    """By each sample alone, so that any batch size works. Without it, a deep tanh saturates."""
+    """Normalise each sample alone, so any batch size works. Without it, a deep tanh saturates."""
     return nn.Sequential(layer, nn.GroupNorm(1, layer.out_channels))
-
-
-def _halving(fine: Level, coarse: Level) -> nn.Conv2d:
-    return nn.Conv2d(fine.channels, coarse.channels, halving_kernel(fine), stride=2, padding=1)
 
 
 def _condition_channels(network: nn.Module, spec: DataSpec) -> int:

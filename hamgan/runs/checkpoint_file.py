@@ -14,7 +14,7 @@ from hamgan.support.formats import own_part
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    """Only ever with `weights_only`, which runs no code from the file."""
+    """Load a checkpoint with `weights_only`, which runs no code from the file."""
     check_is_checkpoint_file(path)
     try:
         with warnings.catch_warnings():
@@ -30,10 +30,10 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
-    """Lightning's own goes through the temp folder, and swallows a PermissionError."""
+    """Saves atomically. Lightning's plugin uses the temp folder, and hides a PermissionError."""
 
     def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
     ) -> None:
         content = io.BytesIO()  # torch.save would report a full disk as a bare RuntimeError
         torch.save(checkpoint, content)
@@ -47,5 +47,5 @@ class SafeCheckpointIO(TorchCheckpointIO):
         with replacing(Path(path)) as file:
             file.write(content.getbuffer())
 
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+    def load_checkpoint(self, path: str | Path, *_: Any, **__: Any) -> dict[str, Any]:
         return read_checkpoint(path)

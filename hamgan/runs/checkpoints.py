@@ -1,4 +1,4 @@
-"""Decides when to save."""
+"""Decides when a run saves its checkpoints."""
 
 import math
 from pathlib import Path
@@ -19,9 +19,9 @@ class Checkpoints(Checkpoint):
     """Saves checkpoints/last.ckpt at the start, at intervals and at the end.
 
     Args:
-        every: Steps between saves.
-        best: A metric, such as quality/frechet: also keep best.ckpt, where it was best.
-        mode: Whether "min" or "max" is best. By default, what suits the metric.
+        every: The number of steps between saves.
+        best: A metric, such as quality/frechet. The step where it was best is kept as best.ckpt.
+        mode: Whether "min" or "max" is best. The default follows the metric.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class Checkpoints(Checkpoint):
         self.sign = -1 if mode == "max" or (mode is None and higher_is_better(best or "")) else 1
         self.best_score = math.inf
         self.best_step = -1
-        self._measured_otherwise = False
+        self._metric_changed = False
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self._monitors = [each for each in callbacks_of(trainer, Monitor) if each.interval]
@@ -46,9 +46,9 @@ class Checkpoints(Checkpoint):
                 f"checkpoint.best is {self.best}, which this run does not log. "
                 f"Choose one of {', '.join(logged)}."
             )
-        if self._measured_otherwise or not (self._folder(trainer) / "best.ckpt").exists():
+        if self._metric_changed or not (self._folder(trainer) / "best.ckpt").exists():
             self.best_score = math.inf
-        for monitor in self._monitors if self._measured_otherwise else ():
+        for monitor in self._monitors if self._metric_changed else ():
             monitor.latest_step = -1
             monitor.log_now()
         self._save(trainer, last=True)
@@ -67,12 +67,12 @@ class Checkpoints(Checkpoint):
     def on_load_checkpoint(
         self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        """Scores by other features, or from another count of samples, cannot be compared."""
+        """Note changed features or sample counts, which make the old best score meaningless."""
         section = "quality" if str(self.best).startswith("quality/") else "monitor"
         configs = checkpoint["hamgan"].get("config", {}), callbacks_of(trainer, Record)[0].config
         before, now = (flattened(config.get(section) or {}) for config in configs)
         shared = before.keys() & now.keys() - {"every", "extra"}
-        self._measured_otherwise = bool(self.best) and any(before[k] != now[k] for k in shared)
+        self._metric_changed = bool(self.best) and any(before[k] != now[k] for k in shared)
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -1,4 +1,4 @@
-"""A TensorBoard event file that is written at once.
+"""A TensorBoard event file that is written synchronously.
 
 TensorBoard's own writer uses a thread, which answers a full disk with a traceback.
 """
@@ -6,16 +6,16 @@ TensorBoard's own writer uses a thread, which answers a full disk with a traceba
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from hamgan.support.files import write_error
 
 
 class EventFile:
-    """`first_step` makes TensorBoard drop what earlier files hold from that step on."""
+    """An event file. With `first_step`, TensorBoard drops earlier files' events from there on."""
 
     def __init__(self, folder: Path, first_step: int | None = None) -> None:
         seconds, nanoseconds = divmod(time.time_ns(), 10**9)  # files are read in their names' order
@@ -27,7 +27,7 @@ class EventFile:
             start = SessionLog(status=SessionLog.START)
             self.add_event(Event(wall_time=seconds, step=first_step, session_log=start))
 
-    def add_event(self, event: Any) -> None:
+    def add_event(self, event: Event) -> None:
         try:
             self._records.write(event.SerializeToString())
             self._file.flush()
@@ -40,11 +40,11 @@ class EventFile:
             event.summary.value.add(tag=tag, simple_value=value)
         self.add_event(event)
 
-    def add_summary(self, summary: Any) -> None:
+    def add_summary(self, summary: Summary) -> None:
         self.add_event(Event(wall_time=time.time(), summary=summary))
 
     def flush(self) -> None:
-        """Nothing is ever held back."""
+        """Do nothing, since every event is flushed as it is added."""
 
     def close(self) -> None:
         with suppress(OSError):  # add_event has reported it

@@ -1,6 +1,6 @@
-"""A folder that one run has to itself."""
+"""Creates and locks the folder of a run."""
 
-import itertools
+from contextlib import suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -9,35 +9,33 @@ from hamgan.support.errors import InputError
 
 
 def new_folder(parent: Path) -> Path:
-    """The next version_N. mkdir is atomic, so two runs that start together get one each."""
+    """Create the next version_N. mkdir is atomic, so two runs that start together get one each."""
     try:
         parent.mkdir(parents=True, exist_ok=True)
         taken = [path.name.removeprefix("version_") for path in parent.glob("version_*")]
-        first = max((int(number) + 1 for number in taken if number.isdecimal()), default=0)
-        for number in itertools.count(first):
-            try:
+        number = max((int(each) + 1 for each in taken if each.isdecimal()), default=0)
+        while True:
+            with suppress(FileExistsError):
                 (folder := parent / f"version_{number}").mkdir()
-            except FileExistsError:
-                continue
-            break
+                return folder
+            number += 1
     except OSError as error:
         raise _unwritable(parent, error) from error
-    return folder
 
 
 def lock(folder: Path) -> FileLock:
-    """Hold the result while writing. The system frees it however the process ends."""
+    """Lock a folder until the result is released, or the process ends in any way."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        held = FileLock(folder / ".lock")
-        held.acquire(timeout=0)
+        file_lock = FileLock(folder / ".lock")
+        file_lock.acquire(timeout=0)
     except Timeout:
         raise InputError(
             f"Another run is writing to {folder}. Wait for it, or choose another folder."
         ) from None
     except OSError as error:
         raise _unwritable(folder, error) from error
-    return held
+    return file_lock
 
 
 def _unwritable(folder: Path, error: OSError) -> InputError:

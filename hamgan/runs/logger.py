@@ -28,9 +28,8 @@ class RunLogger(TensorBoardLogger):
         if writing and self.enabled:
             resumed = any(folder.glob("events.out.*"))
             # TensorBoard drops what a killed run logged after its checkpoint.
-            self._events = EventFile(
-                folder, first_step=(step + 1 if step else 0) if resumed else None
-            )
+            first_step = step + 1 if step else 0
+            self._events = EventFile(folder, first_step if resumed else None)
             self._writer = summary_writer(self._events, str(folder))
 
     @property
@@ -59,7 +58,7 @@ class RunLogger(TensorBoardLogger):
             self._events.add_scalars(scalars, step or 0, time.time())
 
     def save(self) -> None:
-        """The run's config.yaml takes the place of Lightning's hparams.yaml."""
+        """Do nothing, since the run's config.yaml replaces Lightning's hparams.yaml."""
 
     def finalize(self, status: str) -> None:
         writer, self._writer = self._writer, None

@@ -27,10 +27,10 @@ class Record(L.Callback):
 
     Args:
         config: The whole config, as plain values.
-        name: Of the folder below `default_root_dir` that holds this config's runs.
-        folder: The folder to go on in, for a resumed run.
+        name: The name of the folder below `default_root_dir` that holds this config's runs.
+        folder: The folder that a resumed run continues in.
         step: The step that the run starts from.
-        revision: Of the shipped configs, when the run began.
+        revision: The revision of the shipped configs when the run began.
     """
 
     describes_weights = True  # see InTrainer
@@ -52,7 +52,7 @@ class Record(L.Callback):
         self._savers: list[ModelCheckpoint] = []
 
     def keep_files_of(self, savers: list[ModelCheckpoint]) -> None:
-        """Those that name no folder save in the run's, as they would under a stock logger."""
+        """Send each ModelCheckpoint without a dirpath to the run's folder, as Lightning would."""
         self._savers += [saver for saver in savers if saver.dirpath is None]
         if (folder := self.folder or self._resumed_in) is not None:
             for saver in self._savers:
@@ -80,7 +80,7 @@ class Record(L.Callback):
         self.logger.open(self.folder, self._first_step, writing=trainer.is_global_zero)
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        """It stands after the monitors among the callbacks, so they have named their metrics."""
+        """Log the hyperparameters. The monitors run first, so their metrics are known by now."""
         keys = ("seed_everything", "model", "data", "method")
         settings = flattened({key: self.config[key] for key in keys})
         self.logger.describe(settings, headline(latest_metrics(trainer)))
@@ -121,7 +121,7 @@ def headline(metrics: dict[str, float]) -> dict[str, float]:
 
 
 def flattened(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Keys as they are typed on the command line: method, method.lr, …"""
+    """Flatten a config to the keys that are typed on the command line, such as method.lr."""
     flat = {}
     for key, value in config.items():
         if isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""What a checkpoint's own config may be used for, and what may differ from it."""
+"""Checks that a checkpoint's config is safe to build, and that a resumed run matches it."""
 
 import inspect
 import sys
@@ -51,7 +51,7 @@ _MAY_CHANGE = {
 
 
 def stored_config(checkpoint: dict[str, Any]) -> dict[str, Any] | None:
-    """The config in a checkpoint, once all that it would build is known to be of a usual kind."""
+    """Return a checkpoint's config, after checking that it builds only the parts of a run."""
     part = checkpoint["hamgan"]
     if "config" not in part:
         return None

@@ -24,7 +24,7 @@ class StopOnSignal(L.Callback):
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if threading.current_thread() is threading.main_thread():
             for number in signal.SIGINT, signal.SIGTERM:
-                self._earlier[number] = signal.signal(number, self._note)
+                self._earlier[number] = signal.signal(number, self._handle)
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *_: Any) -> None:
         pending = self._pending
@@ -41,5 +41,5 @@ class StopOnSignal(L.Callback):
         for number, handler in self._earlier.items():
             signal.signal(number, handler)
 
-    def _note(self, number: int, _frame: Any) -> None:
+    def _handle(self, number: int, _frame: object) -> None:
         self._pending = self._pending or int(number)

@@ -16,11 +16,11 @@ _ENOUGH_SECONDS = 2.0
 
 
 class TensorMemory(TorchDispatchMode):
-    """The most bytes held at once by the tensors made inside it, on any device."""
+    """Tracks the peak memory, in bytes, of the tensors created inside it, on any device."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.peak = self._held = 0
+        self.peak = self._allocated = 0
 
     def __torch_dispatch__(
         self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
@@ -34,18 +34,18 @@ class TensorMemory(TorchDispatchMode):
         return result
 
     def _add(self, size: int) -> None:
-        self._held += size
-        self.peak = max(self.peak, self._held)
+        self._allocated += size
+        self.peak = max(self.peak, self._allocated)
 
 
 def _storages(values: Any) -> dict[int, torch.UntypedStorage]:
     tensors = [v for v in tree_leaves(values) if torch.is_tensor(v) and v.layout == torch.strided]
-    # By identity: the zeros that autograd makes for abs() have a storage, but no address.
+    # The key is id(), as the zeros that autograd makes for abs() have a storage, but no address.
     return {id(storage := t.untyped_storage()): storage for t in tensors}
 
 
 class StepCost(L.Callback):
-    """Takes the memory of the first two steps, times a few more, and stops the run.
+    """Measures the memory of the first two steps, times a few more, and stops the run.
 
     The first step makes the optimiser's state and any snapshot, and the second works beside them.
     """

@@ -12,6 +12,7 @@ from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
+from hamgan.games.base import Game
 from hamgan.games.trainer_support import (
     callbacks_of,
     check_precision,
@@ -37,16 +38,14 @@ TRAINER_DEFAULTS: dict[str, Any] = {
 }
 
 
-def new_trainer(
-    game: L.LightningModule, options: dict[str, Any], fitting: bool = True
-) -> L.Trainer:
+def new_trainer(game: Game, options: dict[str, Any], fitting: bool = True) -> L.Trainer:
     options = TRAINER_DEFAULTS | options
     if options.get("accelerator", "auto") == "auto" and not torch.cuda.is_available():
         options["accelerator"] = "cpu"  # not Apple's MPS, which has no float64
     plugins = as_list(options.get("plugins"))
     if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
         options["plugins"] = [SafeCheckpointIO(), *plugins]
-    # Before Lightning swaps the one for another, or advises a GPU for the other.
+    # Check these before Lightning changes the precision, or advises a GPU for the strategy.
     check_precision(options.get("precision") or "32-true")
     if str(strategy := options.get("strategy")).startswith(("fsdp", "deepspeed")):
         raise unsupported_strategy(str(strategy))
@@ -58,19 +57,19 @@ def new_trainer(
         raise InputError(f"The trainer cannot be made: {error}") from error
     check_trainer(trainer)
     if fitting:
-        _skip_what_is_idle(trainer, game)
+        _disable_unused_hooks(trainer, game)
     return trainer
 
 
 def as_list(given: Any) -> list[Any]:
-    """For a trainer's argument that may be one thing, a list of them, or a switch."""
+    """Return as a list a Trainer argument that may be one item, a list, or a boolean."""
     if given is None or isinstance(given, bool):
         return []
     return given if isinstance(given, list) else [given]
 
 
-def _skip_what_is_idle(trainer: L.Trainer, game: Any) -> None:
-    """Lightning enters its profiler even for an empty hook, and validates even for no one."""
+def _disable_unused_hooks(trainer: L.Trainer, game: Game) -> None:
+    """Lightning enters its profiler even for an empty hook, and validates even if unused."""
     owners = [game, *callbacks_of(trainer)]
     if isinstance(trainer.profiler, PassThroughProfiler):  # type: ignore[attr-defined]
         for owner, hook in itertools.product(owners, _HOOKS_OF_A_STEP):
@@ -83,15 +82,15 @@ def _skip_what_is_idle(trainer: L.Trainer, game: Any) -> None:
         trainer.limit_val_batches = 0
 
 
-def _takes_part_in_validation(owner: Any) -> bool:
-    """Whether a class other than hamgan's and Lightning's bases gives it a hook for that."""
+def _takes_part_in_validation(owner: L.LightningModule | L.Callback) -> bool:
+    """Return whether it has a validation hook that is neither hamgan's nor Lightning's default."""
     hooks = [getattr(owner, name) for name in _VALIDATION_HOOKS if hasattr(owner, name)]
     bases = "hamgan.", "lightning.pytorch.core.", L.Callback.__module__
     return any(not getattr(hook, "__module__", "").startswith(bases) for hook in hooks)
 
 
 def quieten_lightning() -> None:
-    """Leave out its banner and tips, and warnings that a user can do nothing about."""
+    """Silence Lightning's banner and tips, and warnings that a user can do nothing about."""
     for name in "lightning.pytorch", "lightning.fabric":
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", ".*LeafSpec.*", FutureWarning)

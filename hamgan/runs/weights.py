@@ -3,7 +3,7 @@
 import lightning as L
 from torch import Tensor
 
-from hamgan.games.base import Game, game_and_data
+from hamgan.games.base import game_and_data
 from hamgan.gan.game import GAN
 from hamgan.support.errors import InputError, warn
 
@@ -17,16 +17,14 @@ class StartFromWeights(L.Callback):
         self.weights = weights
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
-        self._load_into(game_and_data(trainer, pl_module)[0])
-
-    def _load_into(self, game: Game) -> None:
+        game = game_and_data(trainer, pl_module)[0]
         given, own = self.weights, game.state_dict()
         if isinstance(game, GAN):  # the moving average starts anew, as the optimiser does
             given, own = _without_average(given), _without_average(own)
         fitting = {k: v for k, v in given.items() if k in own and _shape(v) == _shape(own[k])}
-        left_out = _listed(_left_out(given, own, fitting))
+        left_out = _describe_left_out(given, own, fitting)
         parameters = [name for name, _ in game.named_parameters() if name in own]
-        # Other classes change a layer or two. More than that is another architecture.
+        # Other class labels change a layer or two. More than that is another architecture.
         if 2 * sum(name in fitting for name in parameters) < len(parameters):
             raise InputError(
                 "The weights do not fit this game. Give it the same networks and sizes. Most of "
@@ -50,17 +48,14 @@ def _shape(value: object) -> tuple[int, ...]:
     return tuple(getattr(value, "shape", ()))  # a module's extra state need be no tensor
 
 
-def _left_out(
+def _describe_left_out(
     given: dict[str, Tensor], own: dict[str, Tensor], fitting: dict[str, Tensor]
-) -> list[str]:
+) -> str:
     def why(name: str) -> str:
         if name in given and name in own:
             return f"{_shape(given[name])} in the file, {_shape(own[name])} here"
         return "only in the file" if name in given else "not in the file"
 
-    return [f"{name} ({why(name)})" for name in own | given if name not in fitting]
-
-
-def _listed(names: list[str]) -> str:
+    names = [f"{name} ({why(name)})" for name in own | given if name not in fitting]
     more = len(names) - _NAMES_SHOWN
     return "; ".join(names[:_NAMES_SHOWN]) + (f"; and {more} more" if more > 0 else "")

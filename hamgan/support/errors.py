@@ -10,15 +10,15 @@ _usual_warning = warnings.formatwarning
 
 
 class InputError(ValueError):
-    """A config, argument or file cannot be used. The message names the cause and the mend."""
+    """A config, argument or file cannot be used. The message names the cause and the fix."""
 
 
 class DivergedError(RuntimeError):
     """A loss or a parameter stopped being finite.
 
     Args:
-        message: The cause and the mend.
-        step: At which it happened, counted from 1.
+        message: The cause and the fix.
+        step: The step at which it happened, counted from 1.
     """
 
     def __init__(self, message: str, step: int = 0) -> None:
@@ -27,7 +27,7 @@ class DivergedError(RuntimeError):
 
 
 class HamganWarning(UserWarning):
-    """The run goes on, but may not be what was meant. The message names the cause and the mend."""
+    """The run goes on, but may not be what was meant. The message names the cause and the fix."""
 
 
 class NotTraceable(Exception):
@@ -41,7 +41,7 @@ def warn(message: str, as_error: bool = False) -> None:
 
 
 def show_warnings_plainly() -> None:
-    """For a process of the command's own: hamgan's warnings come without a file and a line."""
+    """Print hamgan's warnings without a file and a line, as suits the command line."""
     warnings.formatwarning = _plain_warning
 
 
@@ -52,7 +52,7 @@ def _plain_warning(message: Any, category: type[Warning], *where: Any, **more: A
 
 
 def nearest(typed: object, known: Iterable[str]) -> str:
-    """A hint to begin a mend with, or nothing."""
+    """Return a "Did you mean" hint for a typo, or "" if nothing is close."""
     near = difflib.get_close_matches(str(typed), list(known), n=1)
     return f"Did you mean {near[0]}? " if near else ""
 

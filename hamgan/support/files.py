@@ -1,4 +1,4 @@
-"""Writes that leave either the old file or the new one, whatever happens."""
+"""Atomic writes, which leave either the old file or the new one whatever happens."""
 
 import os
 from collections.abc import Iterator
@@ -52,5 +52,5 @@ def check_is_checkpoint_file(path: str | Path) -> None:
 
 
 def cache_folder(name: str) -> Path:
-    """For what can be made again. It need not exist yet."""
+    """Return a folder for files that can be made again. It may not exist yet."""
     return Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or "~/.cache"), "hamgan", name)

@@ -28,7 +28,7 @@ def own_part(checkpoint: object, what: str = "The checkpoint") -> dict[str, Any]
 
 
 def stamped_part(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """hamgan's own part of a checkpoint that is being saved."""
+    """Return hamgan's part of a checkpoint that is being saved, with its format set."""
     checkpoint.setdefault("hamgan", {})["format"] = CHECKPOINT_FORMAT
     return checkpoint["hamgan"]
 
@@ -48,13 +48,13 @@ def check_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
 
 
 def check_storable(value: Any, path: str) -> None:
-    """Much else saves without complaint, and then cannot be loaded with `weights_only`."""
+    """Refuse values that torch saves without complaint, but cannot load with `weights_only`."""
     if type(value) in (dict, list, tuple):
         for key, inner in value.items() if type(value) is dict else enumerate(value):
             check_storable(inner, f"{path}[{key!r}]")
     elif not (value is None or type(value) in (bool, int, float, str) or hasattr(value, "grad_fn")):
         raise InputError(
-            f"{path} is a {type(value).__name__}, which a checkpoint cannot give back. Keep only "
+            f"{path} is a {type(value).__name__}, which a checkpoint cannot restore. Keep only "
             "tensors, Python's numbers, strings, lists, tuples and dicts there."
         )
     elif getattr(value, "grad_fn", None) is not None:

@@ -13,17 +13,17 @@ class Processes:
     count: int = 1
 
     def share(self, n: int) -> range:
-        """This process's part of n items. The parts differ in length by one at most."""
+        """Return this process's part of n items. The parts differ in length by one at most."""
         return range(n * self.rank // self.count, n * (self.rank + 1) // self.count)
 
     def sum(self, value: Tensor) -> Tensor:
-        """The sum over processes, in place."""
+        """Sum over the processes, in place."""
         if self.count > 1:
             dist.all_reduce(value)
         return value
 
     def read(self, *scalars: Tensor) -> list[float]:
-        """Their sums over processes, with one wait for the device."""
+        """Return each scalar's sum over the processes, synchronising with the device once."""
         if self.count == 1 and scalars[0].is_cpu:
             return [scalar.item() for scalar in scalars]
         return self.sum(torch.stack([scalar.double() for scalar in scalars])).tolist()
@@ -32,7 +32,7 @@ class Processes:
         return value if self.count == 1 else self.sum(value / self.count)
 
     def agree(self, buffers: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The first process's buffers, as DDP would choose. One broadcast for each type."""
+        """Broadcast the first process's buffers, as DDP does, with one call for each dtype."""
         if self.count == 1:
             return buffers
         agreed: dict[str, Tensor] = {}

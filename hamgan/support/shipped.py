@@ -1,4 +1,4 @@
-"""Where the shipped configs are. Light to import: `hamgan list` uses it."""
+"""Finds the shipped configs. It is light to import, because `hamgan list` uses it."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The types of column. Each holds its values as float64, with NaN for a gap, and spells them."""
+"""The column types. Values are float64, with NaN for a gap (a missing value)."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -17,12 +17,13 @@ _TEXT_TYPES = ("object", "str", "string", "category")
 
 @dataclass(kw_only=True)
 class Column:
-    """
+    """The base class of the column types, which convert between values and text.
+
     Attributes:
-        name: As in the header.
+        name: The column's name in the header.
         kind: The word for its type, as `fit` prints it and `types` takes it.
-        gap: How the file spells a gap.
-        has_gaps: Whether it has any.
+        gap: The text with which the file marks a missing value.
+        has_gaps: Whether the column has missing values.
         dtype: The name of its pandas type, where the source had types.
     """
 
@@ -36,32 +37,32 @@ class Column:
         raise NotImplementedError
 
     def value_of(self, given: object) -> float:
-        """What a user's spelling, or a Python value, stands for."""
+        """Return the value that a user's text, or a Python object, stands for."""
         raise NotImplementedError
 
     def snap(self, values: np.ndarray) -> np.ndarray:
-        """The nearest values that can be spelt."""
+        """Round to the nearest values that the column can hold."""
         return values
 
     def allows(self, values: np.ndarray) -> np.ndarray:
         return ~np.isnan(values) | self.has_gaps
 
     def texts(self, values: np.ndarray) -> list[str]:
-        """As the file spells them."""
+        """Format the values as the file does."""
         there = ~np.isnan(values)
         texts = np.full(len(values), self.gap, object)
-        texts[there] = self._spelt(values[there])
+        texts[there] = self._format(values[there])
         return texts.tolist()
 
     def is_numeric(self) -> bool:
-        """Whether its cells can be read as numbers, as codes and identifiers often can."""
+        """Return whether its cells can be read as numbers, as codes and identifiers often can."""
         return False
 
     def numbers(self, values: np.ndarray) -> np.ndarray:
         return np.array(parse_numbers(self.texts(values), "."))
 
     def series(self, values: np.ndarray) -> Any:
-        """With the source's own type, or else the natural one."""
+        """Return a pandas Series with the source's own dtype, or else the natural one."""
         import pandas as pd
 
         if self.dtype.startswith("category of "):
@@ -81,7 +82,7 @@ class Column:
         except (TypeError, ValueError, NotImplementedError):  # such as intervals
             return typed
 
-    def _spelt(self, values: np.ndarray) -> list[str]:
+    def _format(self, values: np.ndarray) -> list[str]:
         raise NotImplementedError
 
     def _typed(self, values: np.ndarray) -> Any:
@@ -95,7 +96,7 @@ class Column:
 
 @dataclass(kw_only=True)
 class Category(Column):
-    """Categories, codes and booleans. A value is a place in `names`."""
+    """Categories, codes and booleans. A value is an index into `names`."""
 
     names: list[str]
 
@@ -121,7 +122,7 @@ class Category(Column):
             return BOOLEANS.get(text.lower())
         return float(text) if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d*)?", text) else text.lower()
 
-    def _spelt(self, values: np.ndarray) -> list[str]:
+    def _format(self, values: np.ndarray) -> list[str]:
         return np.array(self.names, object)[values.astype(int)].tolist()
 
     def _typed(self, values: np.ndarray) -> Any:
@@ -142,7 +143,7 @@ class Ordered(Column):
     decimals: int
 
     def summary(self) -> str:
-        return " to ".join(self._spelt(np.array([self.low, self.high])))
+        return " to ".join(self._format(np.array([self.low, self.high])))
 
     def snap(self, values: np.ndarray) -> np.ndarray:
         if not self.step:
@@ -156,7 +157,7 @@ class Ordered(Column):
 
 @dataclass(kw_only=True)
 class Number(Ordered):
-    """Written with between `fewest_decimals` and `decimals` places, and these marks."""
+    """Numbers, which are written with between `fewest_decimals` and `decimals` places."""
 
     fewest_decimals: int = 0
     decimal: str = "."
@@ -177,7 +178,7 @@ class Number(Ordered):
     def numbers(self, values: np.ndarray) -> np.ndarray:
         return values
 
-    def _spelt(self, values: np.ndarray) -> list[str]:
+    def _format(self, values: np.ndarray) -> list[str]:
         marks = str.maketrans({".": self.decimal, ",": self.thousands})
         spare = self.decimals - self.fewest_decimals
         texts = []
@@ -201,8 +202,8 @@ class Moment(Ordered):
     """Dates and times, in seconds since 1970.
 
     Attributes:
-        format: As for strftime.
-        monthly: "first" or "last", where every date is that day of its month.
+        format: The strftime format.
+        monthly: It is "first" or "last" if every date is that day of its month.
         weekdays: The days that occur, from Monday as 0, where some never do.
     """
 
@@ -214,7 +215,7 @@ class Moment(Ordered):
         for pattern in self.format, "ISO8601":
             if np.isfinite(value := parse_dates([str(given)], pattern)[0]):
                 return value
-        example = self._spelt(np.array([self.low]))[0]
+        example = self._format(np.array([self.low]))[0]
         raise InputError(f"{self.name} is written like {example}, and {given!r:.60} is not.")
 
     def is_numeric(self) -> bool:
@@ -231,7 +232,7 @@ class Moment(Ordered):
         on_a_usual_day = np.isin(weekday(values), self.weekdays or range(7)) | np.isnan(values)
         return super().allows(values) & on_a_usual_day
 
-    def _spelt(self, values: np.ndarray) -> list[str]:
+    def _format(self, values: np.ndarray) -> list[str]:
         return format_dates(values, self.format, self.decimals)
 
     def _typed(self, values: np.ndarray) -> Any:
@@ -255,7 +256,7 @@ class Fresh(Column):
     digits: int = 1
 
     def summary(self) -> str:
-        return f"made anew: {', '.join(self._spelt(np.zeros(2)))}, …"
+        return f"made anew: {', '.join(self._format(np.zeros(2)))}, …"
 
     def value_of(self, given: object) -> float:
         raise InputError(f"{self.name} is made anew for each row, so it cannot be fixed.")
@@ -263,7 +264,7 @@ class Fresh(Column):
     def is_numeric(self) -> bool:
         return not self.prefix
 
-    def _spelt(self, values: np.ndarray) -> list[str]:
+    def _format(self, values: np.ndarray) -> list[str]:
         numbers = range(self.start, self.start + len(values))
         return [f"{self.prefix}{number:0{self.digits}}{self.suffix}" for number in numbers]
 

@@ -23,7 +23,7 @@ _ZONE = re.compile(r"(?<=:\d\d)(?:\.\d+)?( ?(?:Z|UTC|[-+]\d\d:?\d\d))$")
 
 
 def candidate_formats(cells: list[str]) -> list[str]:
-    """The formats that fit any of a few cells. A time zone that all share is plain text."""
+    """Return the formats that fit any of a few cells. A time zone that all share is plain text."""
     probes = [c for c in cells[:: len(cells) // 8 + 1] if len(c) < 48 and _LIKE_A_DATE.search(c)]
     if not probes:
         return []
@@ -48,7 +48,7 @@ def _fits(cell: str, pattern: str) -> bool:
 
 
 def parse_dates(cells: list[str], pattern: str) -> np.ndarray:
-    """Seconds since 1970, and NaN for a cell that does not fit."""
+    """Return seconds since 1970, and NaN for a cell that does not fit."""
     import pandas as pd
 
     pattern = pattern.replace("%-", "%")
@@ -64,7 +64,7 @@ def parse_dates(cells: list[str], pattern: str) -> np.ndarray:
 
 
 def as_written(pattern: str, cells: list[str], seconds: np.ndarray, decimals: int) -> str:
-    """The pattern, without the leading zeros that the cells do without."""
+    """Return the pattern without the leading zeros that the cells leave out."""
     cells, seconds = cells[:: len(cells) // 200 + 1], seconds[:: len(cells) // 200 + 1]
 
     def matches(form: str) -> int:
@@ -75,7 +75,7 @@ def as_written(pattern: str, cells: list[str], seconds: np.ndarray, decimals: in
 
 
 def format_dates(seconds: np.ndarray, pattern: str, decimals: int) -> list[str]:
-    """As strftime, with %-d and its like on every system, and `decimals` digits for %f."""
+    """Format like strftime, with %-d and its like on every system, and `decimals` digits for %f."""
     # The mark goes before a field whose zero is to be dropped.
     pattern = pattern.replace("%-", "\x01%").replace("%z", "+00:00")
     texts = []
@@ -91,5 +91,5 @@ def to_datetimes(seconds: np.ndarray) -> np.ndarray:
 
 
 def weekday(seconds: np.ndarray) -> np.ndarray:
-    """Monday is 0."""
+    """Return the day of the week, where Monday is 0."""
     return (np.floor(seconds / DAY) + 3) % 7

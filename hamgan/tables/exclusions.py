@@ -15,11 +15,11 @@ _MOST_COLUMNS = 100
 
 
 def find_exclusions(
-    columns: list[Column], values: np.ndarray, places: list[int]
+    columns: list[Column], values: np.ndarray, indices: list[int]
 ) -> list[Exclusion]:
     coded = {
-        place: np.unique(gaps_last(values[:, place]), return_inverse=True, return_counts=True)
-        for place in places[:_MOST_COLUMNS]
+        index: np.unique(gaps_last(values[:, index]), return_inverse=True, return_counts=True)
+        for index in indices[:_MOST_COLUMNS]
     }
     few = [k for k in coded if isinstance(columns[k], Category) or len(coded[k][0]) <= _FEW]
     found = []
@@ -47,7 +47,7 @@ def find_exclusions(
 
 
 def _unmet(met: np.ndarray, has_gaps: bool, singly: bool) -> Iterator[tuple[int, int]]:
-    """Runs of a column's values that were never met: each alone, or all beyond a bound."""
+    """Yield the runs of a column's values that never occur: single ones, or all beyond a bound."""
     count = len(met) - int(has_gaps)
     if singly or has_gaps:
         yield from ((k, k) for k in np.flatnonzero(met == 0).tolist() if singly or k == count)

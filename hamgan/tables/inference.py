@@ -34,7 +34,7 @@ from hamgan.tables.dates import (
 log = logging.getLogger(__name__)
 
 KINDS = ("number", "whole", "category", "boolean", "code", "date", "time", "identifier", "text")
-#: With this share of numbers or dates in a column, its other cells are taken for slips.
+#: With this share of numbers or dates in a column, its other cells are taken for typos.
 _MOSTLY = 0.8
 _CODE = re.compile(r"0\d+|\+?\d{16,}")
 _KEY_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid|key|ssn|iban|phone|index))$|[a-z](Id|ID)$")
@@ -46,31 +46,27 @@ Typed = tuple[Column, np.ndarray]
 
 
 def infer_columns(sheet: Sheet, types: Mapping[str, str]) -> tuple[list[Column], np.ndarray]:
-    """The columns, and their values side by side. `types` overrules what would be decided."""
+    """Return the columns and a matrix of their values. `types` overrides the inferred types."""
     names = [cells.name for cells in sheet.columns]
     asked = {find_column(names, name, sheet.origin): kind for name, kind in types.items()}
-    for place, kind in asked.items():
+    for index, kind in asked.items():
         if kind not in KINDS and "%" not in str(kind):
             raise InputError(
-                f"--data.types: {names[place]} cannot be {kind!r}. Choose from {', '.join(KINDS)} "
+                f"--data.types: {names[index]} cannot be {kind!r}. Choose from {', '.join(KINDS)} "
                 "and skip, or give the format of its dates, such as '%d/%m/%Y'."
             )
     numeric = [c for k, c in enumerate(sheet.columns) if asked.get(k, "number") in KINDS[:2]]
-    decimal = decimal_mark(sheet, numeric)
+    number_cells = _number_cells(sheet, numeric)
+    decimal = sheet.decimal or detect_decimal(number_cells, sheet.delimiter, sheet.origin)
     columns, values = [], np.empty((len(sheet.columns[0].codes), len(names)), order="F")
     shown = progress_bar(
         iterable=sheet.columns, desc="Reading", unit="column", delay=3, leave=False
     )
-    for place, cells in enumerate(shown):
-        column, each = _Reader(sheet, cells, decimal).read(asked.get(place))
-        values[:, place] = each[cells.codes]
+    for index, cells in enumerate(shown):
+        column, each = _Reader(sheet, cells, decimal).read(asked.get(index))
+        values[:, index] = each[cells.codes]
         columns.append(column)
     return columns, values
-
-
-def decimal_mark(sheet: Sheet, columns: list[Cells]) -> str:
-    cells = _number_cells(sheet, columns)
-    return sheet.decimal or detect_decimal(cells, sheet.delimiter, sheet.origin)
 
 
 def _number_cells(sheet: Sheet, columns: list[Cells]) -> Iterator[tuple[int, str]]:
@@ -89,9 +85,9 @@ class _Reader:
         self.sheet, self.cells, self.decimal = sheet, cells, decimal
         self.counts = cells.counts()
         self.spellings = np.array(cells.spellings, object)
-        self.marked = np.array([is_missing(cell) for cell in cells.spellings])
-        self.filled: list[str] = self.spellings[~self.marked].tolist()
-        self.size = int(self.counts[~self.marked].sum())
+        self.missing = np.array([is_missing(cell) for cell in cells.spellings])
+        self.filled: list[str] = self.spellings[~self.missing].tolist()
+        self.size = int(self.counts[~self.missing].sum())
 
     def read(self, kind: str | None) -> Typed:
         if kind in ("identifier", "text"):
@@ -104,7 +100,7 @@ class _Reader:
             return self._inferred()
         found = self._moment([kind] if "%" in kind else candidate_formats(self.filled), 0)
         if found is None:
-            raise self._fault(~self.marked, "is no date in a known format", "'%d/%m/%Y'")
+            raise self._error(~self.missing, "is no date in a known format", "'%d/%m/%Y'")
         return found
 
     def _inferred(self) -> Typed:
@@ -123,7 +119,7 @@ class _Reader:
         named = digits and len(filled) > 2 and (_CODE_NAME.search(name) or _KEY_NAME.search(name))
         if named or any(map(_CODE.fullmatch, filled)):
             return self._fresh("identifier") if self._nearly_unique() else self._category("code")
-        others = int((~is_read & ~self.marked).sum())
+        others = int((~is_read & ~self.missing).sum())
         # A few words beside a few whole numbers are categories, as in 1, 2, 3, 4+.
         measured = is_read.sum() > 10 or (numbers[is_read] % 1).any()
         mostly = self.counts[is_read].sum() >= _MOSTLY * self.size or others == 1 < is_read.sum()
@@ -136,7 +132,7 @@ class _Reader:
         return self._fresh("text" if any(" " in cell for cell in filled) else "identifier")
 
     def _nearly_unique(self) -> bool:
-        once = int((self.counts[~self.marked] == 1).sum())
+        once = int((self.counts[~self.missing] == 1).sum())
         return once > max(20, 0.2 * self.size) or once >= max(5, 0.8 * self.size)
 
     def _is_identifier(self, numbers: np.ndarray, digits: bool) -> bool:
@@ -154,38 +150,33 @@ class _Reader:
         is_clock = re.search("(?i)time|date|epoch|_at$|^ts$", self.cells.name)
         return bool((counts_rows and (np.diff(numbers) == 1).all()) or (long and not is_clock))
 
-    def _shared(self, gaps: np.ndarray) -> dict[str, Any]:
+    def _common_fields(self, gaps: np.ndarray) -> dict[str, Any]:
         usual = self.spellings[np.argmax(self.counts * gaps)] if gaps.any() else ""
         usual = "" if "inf" in usual.lower() else usual
-        cells = self.cells
-        return {
-            "name": cells.name,
-            "dtype": cells.dtype,
-            "gap": usual,
-            "has_gaps": bool(gaps.any()),
-        }
+        name, dtype = self.cells.name, self.cells.dtype
+        return {"name": name, "dtype": dtype, "gap": usual, "has_gaps": bool(gaps.any())}
 
-    def _fault(self, bad: np.ndarray, problem: str, kind: str = "category") -> InputError:
-        mend = (
+    def _error(self, bad: np.ndarray, problem: str, kind: str = "category") -> InputError:
+        fix = (
             f'Correct it, or give the column\'s type: --data.types "{{{self.cells.name}: {kind}}}"'
         )
-        return self.sheet.fault(self.cells, int(bad.argmax()), f"{problem}. {mend}")
+        return self.sheet.fault(self.cells, int(bad.argmax()), f"{problem}. {fix}")
 
     def _category(self, kind: str) -> Typed:
         # Among words, "none" and "NA" may be meant, so they are kept as they are spelt.
         truths = self.filled and {cell.lower() for cell in self.filled} <= {"true", "false"}
-        gaps = self.marked if truths else self.spellings == ""
+        gaps = self.missing if truths else self.spellings == ""
         names = sorted(self.spellings[~gaps].tolist())
         if len(names) > limits.CATEGORIES:
-            mend = f"Give it another type: --data.types '{{{self.cells.name}: identifier}}'"
+            fix = f"Give it another type: --data.types '{{{self.cells.name}: identifier}}'"
             origin = f"{self.sheet.origin}, column {self.cells.name!r}"
-            raise limits.too_large(origin, "categories", limits.CATEGORIES, mend)
-        places = {name: place for place, name in enumerate(names)}
-        values = np.array([places.get(cell, np.nan) for cell in self.cells.spellings], float)
-        return Category(**self._shared(gaps), kind=kind, names=names), values
+            raise limits.too_large(origin, "categories", limits.CATEGORIES, fix)
+        indices = {name: index for index, name in enumerate(names)}
+        values = np.array([indices.get(cell, np.nan) for cell in self.cells.spellings], float)
+        return Category(**self._common_fields(gaps), kind=kind, names=names), values
 
     def _fresh(self, kind: str) -> Typed:
-        column = Fresh(**self._shared(self.marked), kind=kind)
+        column = Fresh(**self._common_fields(self.missing), kind=kind)
         parts = [re.fullmatch(r"(\D{0,12})(\d{1,30})", cell) for cell in self.filled]
         prefixes = {part and part[1] for part in parts}
         if kind == "identifier" and len(prefixes) == 1 and None not in prefixes and parts[1:]:
@@ -200,7 +191,7 @@ class _Reader:
         if taken:  # a round number, which does not give the largest identifier away
             unit = 10 ** max(len(str(max(taken))) - 2, 0)
             column.start = (max(taken) // unit + 1) * unit
-        return column, np.where(self.marked, np.nan, 0.0)
+        return column, np.where(self.missing, np.nan, 0.0)
 
     def _numbers(self) -> np.ndarray:
         return np.array(parse_numbers(map(without_unit, self.cells.spellings), self.decimal))
@@ -208,16 +199,15 @@ class _Reader:
     def _number(self, numbers: np.ndarray, whole: bool = False) -> Typed:
         infinite = np.isin(self.spellings, ["inf", "-inf", "Inf", "-Inf"]) | np.isinf(numbers)
         if infinite.any():
-            raise self._fault(infinite, "is not a finite number")
-        if (bad := np.isnan(numbers) & ~self.marked).any():
+            raise self._error(infinite, "is not a finite number")
+        if (bad := np.isnan(numbers) & ~self.missing).any():
             if is_number(self.spellings[bad.argmax()]):
-                raise self._fault(bad, f"does not fit the decimal mark {self.decimal!r}")
-            raise self._fault(bad, "is text, among numbers")
+                raise self._error(bad, f"does not fit the decimal mark {self.decimal!r}")
+            raise self._error(bad, "is text, among numbers")
         numbers = np.round(numbers) if whole else numbers
-        present = numbers[~self.marked]
         bare = [without_unit(cell) for cell in self.filled]
         places = [len(cell.partition(self.decimal)[2]) for cell in bare if "e" not in cell.lower()]
-        needed, step = _grid(present, 15)
+        needed, step = _grid(numbers[~self.missing], 15)
         fewest = 0 if whole else min(places, default=0)
         units = Counter(
             (part[2] or "", part[4] or "") if (part := UNITS.fullmatch(cell)) else ("", "")
@@ -226,14 +216,15 @@ class _Reader:
         )
         if len(units) > 1:
             signs = " and ".join("".join(unit).strip() for unit in units)
-            raise self._fault(~self.marked, f"is among numbers in {signs}")
+            raise self._error(~self.missing, f"is among numbers in {signs}")
         prefix, suffix = next(iter(units), ("", ""))
         marks = (re.search(rf"\d([^\deE{self.decimal}])\d{{3}}", cell) for cell in bare)
+        numbers = np.round(numbers, needed) + 0.0 if step else numbers
         column = Number(
-            **self._shared(self.marked),
+            **self._common_fields(self.missing),
             kind="whole" if step and not needed else "number",
-            low=float(present.min()),
-            high=float(present.max()),
+            low=float(np.nanmin(numbers)),
+            high=float(np.nanmax(numbers)),
             step=step,
             decimals=max(needed, fewest),
             fewest_decimals=fewest,
@@ -242,36 +233,34 @@ class _Reader:
             prefix=prefix,
             suffix=suffix,
         )
-        numbers = np.round(numbers, needed) + 0.0 if step else numbers
-        column.low, column.high = float(np.nanmin(numbers)), float(np.nanmax(numbers))
         return column, numbers
 
     def _moment(self, formats: list[str], least: float) -> Typed | None:
-        """None unless a format reads this share of the cells."""
+        """Read the column as dates, or return None unless a format fits `least` of the cells."""
         read = {pattern: parse_dates(self.cells.spellings, pattern) for pattern in formats}
         rows = {pattern: self.counts[np.isfinite(s)].sum() for pattern, s in read.items()}
         if not rows or max(rows.values()) < least * self.size:
             if rows and self.counts[np.isfinite(list(read.values())).any(0)].sum() > self.size / 2:
-                bad = np.isnan(read[max(rows, key=rows.__getitem__)]) & ~self.marked
+                bad = np.isnan(read[max(rows, key=rows.__getitem__)]) & ~self.missing
                 if self._nearly_unique():
-                    raise self._fault(bad, "is not written like the other dates", "text")
+                    raise self._error(bad, "is not written like the other dates", "text")
             return None
         pattern, *others = (each for each in formats if rows[each] == max(rows.values()))
         seconds = read[pattern]
-        if (bad := np.isnan(seconds) & ~self.marked).any():
-            raise self._fault(bad, f"is no date of the form {pattern}")
+        if (bad := np.isnan(seconds) & ~self.missing).any():
+            raise self._error(bad, f"is no date of the form {pattern}")
         for other in others:
-            if (differs := (read[other] != seconds) & ~self.marked).any():
-                raise self._fault(differs, f"could be {pattern} or {other}", repr(pattern))
+            if (differs := (read[other] != seconds) & ~self.missing).any():
+                raise self._error(differs, f"could be {pattern} or {other}", repr(pattern))
         if "%z" in pattern:
             log.warning(f"{self.cells.name} has several time zones. Its samples are in UTC.")
-        present = seconds[~self.marked]
+        present = seconds[~self.missing]
         fractions = (re.search(r":\d\d\.(\d{1,6})", cell) for cell in self.filled[:1000])
         decimals = max((len(found[1]) for found in fractions if found), default=0)
         days = np.unique(np.floor(present / DAY))
         weekdays = np.unique(weekday(present)).astype(int).tolist()
         column = Moment(
-            **self._shared(self.marked),
+            **self._common_fields(self.missing),
             kind="date" if re.search("%[Yy]", pattern) else "time",
             low=float(present.min()),
             high=float(present.max()),
@@ -285,7 +274,7 @@ class _Reader:
 
 
 def _grid(values: np.ndarray, most: int) -> tuple[int, float]:
-    """The decimal places that the values need, and the step that they are multiples of."""
+    """Return the decimal places that the values need, and the step that they are multiples of."""
     for decimals in range(most + 1):
         scaled = values * 10.0**decimals
         if np.abs(scaled).max() > 2**52:

@@ -9,39 +9,39 @@ KINDS = _CATEGORIES + 2  # of cell: the bins or the usual categories, all others
 
 
 def binned(columns: list[Column], real: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
-    """Each table with small whole numbers for values: fifths of `real`, or its usual categories."""
+    """Replace each table's values by bins: the quintiles of `real`, or its usual categories."""
     tables = real, *others
     results = [np.full(table.shape, KINDS - 1) for table in tables]
-    for place, column in enumerate(columns):
-        present = real[~np.isnan(real[:, place]), place]
+    for index, column in enumerate(columns):
+        present = real[~np.isnan(real[:, index]), index]
         distinct, counts = np.unique(present, return_counts=True)
         usual = np.sort(distinct[np.argsort(-counts, kind="stable")[:_CATEGORIES]])
         for table, result in zip(tables, results, strict=True):
-            there = ~np.isnan(table[:, place])
-            values = table[there, place]
+            there = ~np.isnan(table[:, index])
+            values = table[there, index]
             if isinstance(column, Category) or len(distinct) <= _BINS:
                 codes = np.where(np.isin(values, usual), usual.searchsorted(values), _CATEGORIES)
             else:
                 codes = np.quantile(present, np.arange(1, _BINS) / _BINS).searchsorted(values)
-            result[there, place] = codes
+            result[there, index] = codes
     return results
 
 
 def joint_shares(codes: np.ndarray) -> np.ndarray:
-    """[column, column, kind, kind]: the share of the rows with each pair of values."""
+    """Return the share of the rows with each pair of bins, as [column, column, bin, bin]."""
     rows, width = codes.shape
     hot = np.eye(KINDS, dtype=np.float32)[codes].reshape(rows, -1)
     return (hot.T @ hot / rows).reshape(width, KINDS, width, KINDS).transpose(0, 2, 1, 3)
 
 
 def pair_error(real: np.ndarray, fake: np.ndarray) -> float:
-    """The total variation between two binned tables, as a mean over their pairs of columns."""
+    """Return the total variation between two binned tables, averaged over pairs of columns."""
     distances = np.abs(joint_shares(real) - joint_shares(fake)).sum(axis=(2, 3)) / 2
     return float(distances[np.triu_indices(len(distances), min(1, len(distances) - 1))].mean())
 
 
 def associations(codes: np.ndarray) -> np.ndarray:
-    """Cramér's V for each pair of columns: 0 where independent, 1 where one fixes the other."""
+    """Return Cramér's V for each pair of columns: 0 if independent, 1 if one fixes the other."""
     joint = joint_shares(codes).astype(float)
     first, second = joint.sum(axis=3, keepdims=True), joint.sum(axis=2, keepdims=True)
     expected = first * second

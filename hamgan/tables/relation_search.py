@@ -7,6 +7,7 @@ from graphlib import TopologicalSorter
 from itertools import product
 
 import numpy as np
+from scipy.optimize import nnls
 
 from hamgan.tables.column_types import Category, Column, Fresh, Moment, Number, Ordered
 from hamgan.tables.exclusions import find_exclusions
@@ -24,13 +25,13 @@ _BREAKS = 3.0
 
 
 def find_relations(columns: list[Column], values: np.ndarray) -> list[Relation]:
-    """Those that derive a column come first, each after those that derive its sources."""
+    """Return the relations. Those that derive a column come first, after their sources' own."""
     probe = values[np.random.default_rng(0).permutation(len(values))[:_PROBED]]
     probe = probe[: max(200, 400_000 // len(columns))]
     varying = [
-        place
-        for place, column in enumerate(columns)
-        if not isinstance(column, Fresh) and len(np.unique(values[:, place])) > 1
+        index
+        for index, column in enumerate(columns)
+        if not isinstance(column, Fresh) and len(np.unique(values[:, index])) > 1
     ]
     derived: dict[int, Relation] = {}
     checked: list[Relation] = []
@@ -47,7 +48,7 @@ def find_relations(columns: list[Column], values: np.ndarray) -> list[Relation]:
 
     for found in _sums(columns, values, probe, varying):
         adopt(found)
-    determines: dict[int, set[int]] = {place: {place} for place in varying}
+    determines: dict[int, set[int]] = {index: {index} for index in varying}
     for lookup in _lookups(columns, values, probe, varying):
         source, column = lookup.sources[0], lookup.column
         if column in determines[source]:
@@ -71,14 +72,14 @@ def find_relations(columns: list[Column], values: np.ndarray) -> list[Relation]:
     free = [k for k in varying if not isinstance(derived.get(k), Lookup)]
     bound = [{relation.column, *relation.sources} for relation in derived.values()]
     for exclusion in find_exclusions(columns, values, free):
-        if not any({exclusion.column, *exclusion.sources} <= places for places in bound):
+        if not any({exclusion.column, *exclusion.sources} <= indices for indices in bound):
             checked.append(exclusion)
     in_order = TopologicalSorter({k: r.sources for k, r in derived.items()}).static_order()
-    return [*(derived[place] for place in in_order if place in derived), *checked]
+    return [*(derived[index] for index in in_order if index in derived), *checked]
 
 
 def _adds_to(total: Relation | None, part: int, values: np.ndarray) -> bool:
-    """Whether a sum that nothing is taken from keeps this part below it already."""
+    """Return whether a sum of non-negative terms already keeps this part below its total."""
     if not isinstance(total, Sum) or total.sign < 0 or part not in total.sources:
         return False
     return not ((values[:, total.sources] < 0).any() or (total.left_to_learn(values) < 0).any())
@@ -87,35 +88,33 @@ def _adds_to(total: Relation | None, part: int, values: np.ndarray) -> bool:
 def _sums(
     columns: list[Column], values: np.ndarray, probe: np.ndarray, varying: list[int]
 ) -> Iterator[Sum]:
-    from scipy.optimize import nnls
-
     numbers = {k: column for k in varying if isinstance(column := columns[k], Number)}
     if len(numbers) > _MOST_SUMMED:
         log.warning(f"Sums are not looked for among more than {_MOST_SUMMED} columns of numbers.")
         return
     # The columns with the most gaps are given up, until enough rows are complete.
-    places = sorted(numbers, key=lambda k: np.isnan(probe[:, k]).sum())
-    while len(rows := probe[~np.isnan(probe[:, places]).any(axis=1)]) < min(len(probe) / 2, 200):
-        places.pop()
-    if len(places) < 3 or len(rows) < 8:
+    indices = sorted(numbers, key=lambda k: np.isnan(probe[:, k]).sum())
+    while len(rows := probe[~np.isnan(probe[:, indices]).any(axis=1)]) < min(len(probe) / 2, 200):
+        indices.pop()
+    if len(indices) < 3 or len(rows) < 8:
         return
-    places = [place for place in places if np.ptp(rows[:, place])]
-    centred = rows[:, places] - rows[:, places].mean(axis=0)
+    indices = [index for index in indices if np.ptp(rows[:, index])]
+    centred = rows[:, indices] - rows[:, indices].mean(axis=0)
     scales = np.abs(centred).max(axis=0)
     factor = np.asarray(np.linalg.qr(centred / scales, "r"))  # the same least squares, in few rows
-    for sign, k in product((1, -1), range(len(places)) if len(places) > 2 else ()):
-        others = np.delete(np.arange(len(places)), k)
-        weights = nnls(factor[:, others], sign * factor[:, k], maxiter=100 * len(places))[0]
+    for sign, k in product((1, -1), range(len(indices)) if len(indices) > 2 else ()):
+        others = np.delete(np.arange(len(indices)), k)
+        weights = nnls(factor[:, others], sign * factor[:, k], maxiter=100 * len(indices))[0]
         weights *= scales[k] / scales[others]
-        parts = sorted(places[other] for other in others[np.abs(weights - 1) < 0.4])
-        if len(parts) >= 2 and (found := _sum(numbers, values, places[k], parts, sign)):
+        parts = sorted(indices[other] for other in others[np.abs(weights - 1) < 0.4])
+        if len(parts) >= 2 and (found := _sum(numbers, values, indices[k], parts, sign)):
             yield found
 
 
 def _sum(
     numbers: dict[int, Number], values: np.ndarray, total: int, parts: list[int], sign: int
 ) -> Sum | None:
-    involved = [numbers[place] for place in (total, *parts)]
+    involved = [numbers[index] for index in (total, *parts)]
     decimals = max(c.decimals for c in involved) if all(c.step for c in involved) else None
     found = Sum(column=total, sources=parts, decimals=decimals, sign=sign)
     whole = values[~np.isnan(values[:, [total, *parts]]).any(axis=1)]
@@ -123,7 +122,7 @@ def _sum(
     exact = replace(found, constant=round(float(np.median(rest)), 6))
     if exact.holds(whole).all():
         return exact
-    # Such as a fare's surcharges, which have no column: a few values, where the total has many.
+    # Allow a remainder with few values where the total has many, such as a fare's surcharges.
     few = _top_share(rest) >= 0.8 > 2 * _top_share(whole[:, total])
     return found if few and sign > 0 and len(whole) >= 100 else None
 
@@ -135,9 +134,9 @@ def _top_share(values: np.ndarray) -> float:
 def _lookups(
     columns: list[Column], values: np.ndarray, probe: np.ndarray, varying: list[int]
 ) -> Iterator[Lookup]:
-    """From the sources with the most values, and from categories before numbers."""
+    """Yield lookups, first from sources with the most values, and categories before numbers."""
     distinct = np.zeros(len(columns), int)
-    distinct[varying] = [len(np.unique(values[:, place])) for place in varying]
+    distinct[varying] = [len(np.unique(values[:, index])) for index in varying]
     # A repeated row is no further evidence, unless there is little else for rows to differ in.
     firsts = np.unique(gaps_last(values) + 0.0, axis=0, return_index=True)[1]
     witnesses = values[firsts] if 2 * len(firsts) > len(values) else values
@@ -163,9 +162,9 @@ def _lookup(
 ) -> Lookup | None:
     pairs = rows[:, [source, column]]
     pairs = gaps_last(pairs[~np.isnan(pairs).any(axis=1)] if partial else pairs)
-    keys, firsts, places = np.unique(pairs[:, 0], return_index=True, return_inverse=True)
+    keys, firsts, indices = np.unique(pairs[:, 0], return_index=True, return_inverse=True)
     outputs = pairs[firsts, 1]
-    if not len(keys) or (outputs[places] != pairs[:, 1]).any():
+    if not len(keys) or (outputs[indices] != pairs[:, 1]).any():
         return None
     if ranges:
         starts = np.r_[True, (outputs[1:] != outputs[:-1]) | np.isinf(keys[1:])]
@@ -188,12 +187,12 @@ def _lookup(
 def _orders(
     columns: list[Column], values: np.ndarray, probe: np.ndarray, varying: list[int]
 ) -> Iterator[Order]:
-    """The closest pairs first, and without those that follow from two others."""
-    places = [k for k in varying if not isinstance(columns[k], Category)]
+    """Yield orders, the closest pairs first, without those that follow from two others."""
+    indices = [k for k in varying if not isinstance(columns[k], Category)]
     below: dict[tuple[int, int], float] = {}
-    for first in places:
+    for first in indices:
         broken = np.sum(probe[:300, [first]] > probe[:300], axis=0)
-        for second in (k for k in places if k != first and not broken[k]):
+        for second in (k for k in indices if k != first and not broken[k]):
             kinds = {columns[k].kind.replace("whole", "number") for k in (first, second)}
             if len(kinds) > 1 or columns[first].high < columns[second].low:  # type: ignore[attr-defined]
                 continue
@@ -207,7 +206,7 @@ def _orders(
     for (first, second), spread in sorted(below.items(), key=lambda item: item[1]):
         low, high, column = values[:, first], values[:, second], columns[second]
         strict = not (low == high).any()
-        if any((first, k) in below and (k, second) in below for k in places):
+        if any((first, k) in below and (k, second) in below for k in indices):
             continue
         # A difference is easier to learn where it is small, but it would blur the usual values.
         plain = _top_share(high) < 0.5 and not (isinstance(column, Moment) and column.monthly)
@@ -217,8 +216,8 @@ def _orders(
 
 def _shared_gaps(values: np.ndarray) -> Iterator[SharedGaps]:
     first_with: dict[bytes, int] = {}
-    for place, gaps in enumerate(np.isnan(values).T):
+    for index, gaps in enumerate(np.isnan(values).T):
         if 2 <= gaps.sum() <= len(gaps) - 2:
-            source = first_with.setdefault(np.packbits(gaps).tobytes(), place)
-            if source != place:
-                yield SharedGaps(column=place, sources=[source])
+            source = first_with.setdefault(np.packbits(gaps).tobytes(), index)
+            if source != index:
+                yield SharedGaps(column=index, sources=[source])

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-#: Of a sum's size: the error of adding floats. Single precision is the coarsest that tables have.
+#: The relative error of adding floats. Single precision is the coarsest that tables have.
 ROUNDING = 1e-6
 
 
 @dataclass(kw_only=True)
 class Relation:
-    """Binds `column` to `sources`. Columns are named by their places.
+    """Binds `column` to `sources`. Columns are named by their indices.
 
     One that `derives` computes its column from what the networks make. For any other, the rows
     that break it are thrown away.
@@ -27,11 +27,11 @@ class Relation:
         raise NotImplementedError
 
     def left_to_learn(self, values: np.ndarray) -> np.ndarray:
-        """What the networks make in the column's place."""
+        """Return what the networks generate instead of the column."""
         return values[:, self.column]
 
     def derive(self, values: np.ndarray) -> np.ndarray:
-        """The column, from what was left to learn and from the finished sources."""
+        """Compute the column from what was left to learn and from the finished sources."""
         return values[:, self.column]
 
 
@@ -68,8 +68,8 @@ class Lookup(Relation):
         return np.where(self._exempt(values), values[:, self.column], self._filler())
 
     def derive(self, values: np.ndarray) -> np.ndarray:
-        places = np.searchsorted(self.keys, gaps_last(values[:, self.sources[0]]), "right")
-        found = np.array(self.outputs)[np.maximum(places - 1, 0)]
+        indices = np.searchsorted(self.keys, gaps_last(values[:, self.sources[0]]), "right")
+        found = np.array(self.outputs)[np.maximum(indices - 1, 0)]
         return np.where(self._exempt(values), values[:, self.column], found)
 
     def _exempt(self, values: np.ndarray) -> np.ndarray:
@@ -84,8 +84,8 @@ class Sum(Relation):
     """A total is the sum of its sources, and a remainder that the networks learn.
 
     Attributes:
-        decimals: The most that any of the columns has; None for floats of full length.
-        sign: −1 where the sources are taken away, as when shares add up to 100.
+        decimals: The most decimal places of any of the columns, or None for full floats.
+        sign: It is −1 where the sources are taken away, as when shares add up to 100.
         constant: The remainder, where it is always the same. Gaps apart, nothing is left to learn.
     """
 
@@ -187,5 +187,5 @@ class Exclusion(Relation):
 
 
 def gaps_last(values: np.ndarray) -> np.ndarray:
-    """With infinity for NaN, so that gaps sort and compare as equal."""
+    """Replace NaN by infinity, so that gaps sort and compare as equal."""
     return np.where(np.isnan(values), np.inf, values)

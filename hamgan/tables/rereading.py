@@ -35,11 +35,11 @@ def values_as(columns: list[Column], sheet: Sheet) -> np.ndarray:
 
 
 def _categories(column: Category, spellings: list[str]) -> list[float]:
-    places: dict[str, float] = {"": np.nan, column.gap: np.nan}
-    places |= {name: place for place, name in enumerate(column.names)}
-    for spelling in [each for each in spellings if each not in places][:100]:
+    indices: dict[str, float] = {"": np.nan, column.gap: np.nan}
+    indices |= {name: index for index, name in enumerate(column.names)}
+    for spelling in [each for each in spellings if each not in indices][:100]:
         try:  # TRUE for True, or 1.0 for 1
-            places[spelling] = column.value_of(spelling)
+            indices[spelling] = column.value_of(spelling)
         except InputError:
             continue
-    return [places.get(spelling, len(column.names)) for spelling in spellings]
+    return [indices.get(spelling, len(column.names)) for spelling in spellings]

@@ -1,4 +1,4 @@
-"""All that is known of a table without its rows: the way into the networks, and back."""
+"""A table's schema, which encodes its rows for the networks and decodes their output."""
 
 import json
 from dataclasses import asdict, dataclass, field
@@ -38,17 +38,18 @@ _STORED = {
 
 @dataclass(kw_only=True)
 class Schema:
-    """
+    """All that is known of a table without its rows.
+
     Attributes:
-        columns: In the table's order.
-        relations: In the order in which columns are derived.
-        slots: One for each column, and then one for each of `clocks`.
+        columns: The columns, in the table's order.
+        relations: The relations, in the order in which columns are derived.
+        slots: The encoding of each column, and then of each of `clocks`.
         clocks: The columns whose time of day is learnt apart from their date.
-        rows: How many the table has.
-        digest: Tells its rows, in any order, from other rows.
+        rows: The number of rows in the table.
+        digest: A hash of the rows that ignores their order.
         label: The name of the column of classes, if one was named.
         class_shares: Each class's value and share, where samples are to hold them exactly.
-        delimiter: Of the file.
+        delimiter: The file's delimiter.
     """
 
     columns: list[Column]
@@ -68,16 +69,16 @@ class Schema:
         derived = {relation.column for relation in relations if relation.derives}
         keys = {r.sources[0] for r in relations if isinstance(r, Lookup) and not r.ranges}
         clocks = [
-            place
-            for place, column in enumerate(columns)
-            if isinstance(column, Moment) and place not in derived | keys
+            index
+            for index, column in enumerate(columns)
+            if isinstance(column, Moment) and index not in derived | keys
             if column.step < DAY and column.high - column.low > 7 * DAY
         ]
         rest |= {"rows": len(values), "digest": digest_of(values)}
         schema = cls(columns=columns, relations=relations, slots=[], clocks=clocks, **rest)
-        for place, learnt in enumerate(schema.left_to_learn(values).T):
-            ordered = place >= len(columns) or isinstance(columns[place], Ordered)
-            schema.slots.append(Slot.of(place, learnt, ordered, closed=place in keys - derived))
+        for index, learnt in enumerate(schema.left_to_learn(values).T):
+            ordered = index >= len(columns) or isinstance(columns[index], Ordered)
+            schema.slots.append(Slot.of(index, learnt, ordered, closed=index in keys - derived))
         return schema
 
     @property
@@ -103,12 +104,12 @@ class Schema:
 
     @property
     def width(self) -> int:
-        """Of a row as the networks see it: the scores, and then each choice as a one-hot vector."""
+        """The width of an encoded row: the scores, and then each choice as a one-hot vector."""
         return len(self.scored) + sum(self.sizes)
 
     @property
     def noise_width(self) -> int:
-        """The further latents: two for each option, to choose it and to blur it."""
+        """The number of extra latents: two for each option, to choose it and to blur it."""
         return 2 * sum(self.sizes)
 
     def left_to_learn(self, values: np.ndarray) -> np.ndarray:
@@ -120,18 +121,18 @@ class Schema:
         return learnt
 
     def encode(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scores and the choices of the rows that the schema was made from."""
+        """Return the scores and the choices of the rows that the schema was made from."""
         learnt = self.left_to_learn(values)
         scores = np.empty((len(values), len(self.scored)), np.float32)
         choices = np.empty((len(values), len(self.chosen)), np.uint8)
-        for place, slot in enumerate(self.scored):
-            scores[:, place] = slot.scores(learnt[:, slot.column])
-        for place, slot in enumerate(self.chosen):
-            choices[:, place] = slot.choices(learnt[:, slot.column])
+        for index, slot in enumerate(self.scored):
+            scores[:, index] = slot.scores(learnt[:, slot.column])
+        for index, slot in enumerate(self.chosen):
+            choices[:, index] = slot.choices(learnt[:, slot.column])
         return scores, choices
 
     def decode(self, ranks: np.ndarray, choices: np.ndarray) -> np.ndarray:
-        """What was left to learn, from each score's rank between 0 and 1 and from the choices."""
+        """Recover `left_to_learn` from the choices and each score's rank between 0 and 1."""
         learnt = np.empty((len(ranks), len(self.slots)), order="F")
         each_rank, each_choice = iter(ranks.T), iter(choices.T)
         nothing = np.zeros(len(ranks), int)
@@ -145,34 +146,34 @@ class Schema:
         return learnt[:, :count]
 
     def complete(self, learnt: np.ndarray) -> np.ndarray:
-        """The table's values, from what `decode` gave."""
+        """Compute the table's values from the result of `decode`."""
         values = learnt.copy(order="F")
         deriving = {relation.column: relation for relation in self.relations if relation.derives}
-        for place, column in enumerate(self.columns):
-            if place not in deriving:
-                values[:, place] = column.snap(values[:, place])
-        for place, relation in deriving.items():
-            values[:, place] = self.columns[place].snap(relation.derive(values))
+        for index, column in enumerate(self.columns):
+            if index not in deriving:
+                values[:, index] = column.snap(values[:, index])
+        for index, relation in deriving.items():
+            values[:, index] = self.columns[index].snap(relation.derive(values))
         return values
 
     def valid(self, values: np.ndarray) -> np.ndarray:
-        """Which rows are in range, and keep every relation."""
+        """Return which rows are in range, and keep every relation."""
         valid = np.ones(len(values), bool)
-        for place, column in enumerate(self.columns):
-            valid &= column.allows(values[:, place])
+        for index, column in enumerate(self.columns):
+            valid &= column.allows(values[:, index])
         for relation in self.relations:
             valid &= relation.holds(values)
         return valid
 
     def number_columns(self) -> list[int] | None:
-        """The places of all columns but the label, unless some of them hold more than numbers."""
-        places = [k for k, column in enumerate(self.columns) if column.name != self.label]
-        return places if all(self.columns[k].is_numeric() for k in places) else None
+        """Return the indices of all columns but the label, or None unless all hold numbers."""
+        indices = [k for k, column in enumerate(self.columns) if column.name != self.label]
+        return indices if all(self.columns[k].is_numeric() for k in indices) else None
 
     def numbers(self, values: np.ndarray) -> np.ndarray:
-        """Those columns as a matrix."""
-        places = self.number_columns() or []
-        return np.stack([self.columns[k].numbers(values[:, k]) for k in places], axis=1)
+        """Return the `number_columns` as a matrix."""
+        indices = self.number_columns() or []
+        return np.stack([self.columns[k].numbers(values[:, k]) for k in indices], axis=1)
 
     def frame(self, values: np.ndarray) -> Any:
         import pandas as pd
@@ -181,7 +182,7 @@ class Schema:
 
     @cached_property
     def stored(self) -> dict[str, Any]:
-        """For a checkpoint. One string loads much faster than lists of numbers."""
+        """The schema as a checkpoint stores it. One string loads much faster than lists do."""
         names = {kind: name for name, kind in _STORED.items()}
         plain = asdict(self)
         for key in "columns", "relations":

@@ -11,7 +11,7 @@ LEAST_ROWS = 30
 
 
 def detection(real: np.ndarray, fake: np.ndarray, seed: int = 0) -> float:
-    """The AUC of boosted trees that tell the two apart, on rows held out from the trees."""
+    """Return the AUC of boosted trees that tell the two apart, on rows held out from the trees."""
     from sklearn.ensemble import HistGradientBoostingClassifier
     from sklearn.model_selection import StratifiedGroupKFold, cross_val_score
 
@@ -32,13 +32,13 @@ def detection(real: np.ndarray, fake: np.ndarray, seed: int = 0) -> float:
 
 
 def copy_share(rows: np.ndarray, among: np.ndarray) -> float:
-    """The share of `rows` that equal one of `among` in every column."""
+    """Return the share of `rows` that equal one of `among` in every column."""
     known = {row.tobytes() for row in gaps_last(among) + 0.0}
     return float(np.mean([row.tobytes() in known for row in gaps_last(rows) + 0.0]))
 
 
 def repeat_share(rows: np.ndarray) -> float:
-    """The share of rows that equal another: what `copy_share` would be for new real rows."""
+    """Return the share of repeated rows, which is the `copy_share` to expect of new real rows."""
     counts = np.unique(gaps_last(rows) + 0.0, axis=0, return_counts=True)[1]
     return float(counts[counts > 1].sum() / len(rows))
 
@@ -46,7 +46,7 @@ def repeat_share(rows: np.ndarray) -> float:
 def nearest_distances(
     columns: list[Column], trained: np.ndarray, rows: np.ndarray | None = None
 ) -> np.ndarray:
-    """From each row to the nearest of `trained`; by default, from those to the nearest other one.
+    """Return each row's distance to the nearest of `trained`, or by default that among `trained`.
 
     Numbers count in standard deviations, and a different category or a gap counts as 1.
     """

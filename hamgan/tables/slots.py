@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from hamgan.tables.relations import gaps_last
 
@@ -14,13 +15,14 @@ _KNOTS = 1000
 
 @dataclass(kw_only=True)
 class Slot:
-    """
+    """The encoding of one column.
+
     Attributes:
-        column: Its place in the table.
+        column: The column's index in the table.
         levels: The values that are chosen outright. NaN is a gap.
-        shares: Of each level, and then of all other values together, if there are any.
-        ranks: With `quantiles`, the knots of the other values' quantile function.
-        quantiles: See `ranks`.
+        shares: The share of each level, and then that of all other values, if there are any.
+        ranks: The ranks at the knots of the other values' quantile function.
+        quantiles: The values at those knots.
         closed: Whether only the values at the knots may be made, and none between them.
     """
 
@@ -62,14 +64,12 @@ class Slot:
         return bool(self.ranks)
 
     def choices(self, values: np.ndarray) -> np.ndarray:
-        """Each value's level, or one more than the last for the other values."""
+        """Return each value's level, or one more than the last for the other values."""
         levels, values = gaps_last(np.array(self.levels)), gaps_last(values)
         return np.where(np.isin(values, levels), np.searchsorted(levels, values), len(levels))
 
     def scores(self, values: np.ndarray) -> np.ndarray:
-        """Normal scores by rank, with ties broken at random. A level's score is 0."""
-        from scipy.special import ndtri
-
+        """Return normal scores by rank, with ties broken at random. A level's score is 0."""
         rows = np.flatnonzero(self.choices(values) == len(self.levels))
         rows = np.random.default_rng(self.column).permutation(rows)
         rows = rows[np.argsort(values[rows], kind="stable")]
@@ -78,13 +78,13 @@ class Slot:
         return scores
 
     def values(self, choices: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-        """The way back, from choices and from ranks between 0 and 1."""
+        """Decode values from choices and from ranks between 0 and 1."""
         chosen = np.array([*self.levels, np.nan])[choices]
         if not self.has_score:
             return chosen
         if self.closed:
-            places = np.searchsorted(self.ranks, ranks).clip(max=len(self.ranks) - 1)
-            others = np.array(self.quantiles)[places]
+            indices = np.searchsorted(self.ranks, ranks).clip(max=len(self.ranks) - 1)
+            others = np.array(self.quantiles)[indices]
         else:
             others = np.interp(ranks, self.ranks, self.quantiles)
         return np.where(choices == len(self.levels), others, chosen)

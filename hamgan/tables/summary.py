@@ -1,4 +1,4 @@
-"""Says what was decided about a table."""
+"""Prints the types and the relations that were found in a table."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""What a newcomer sees: help, the list, slips in the typing, and the end of a run."""
+"""What a newcomer sees: help, the list, typos, and the end of a run."""
 
 import json
 import re
@@ -13,7 +13,7 @@ from hamgan.cli import COMMANDS
 from hamgan.cli.run_help import SHORT_HELP
 from hamgan.support.shipped import shipped_configs
 
-SLIPS = {
+TYPOS = {
     "fit --config wgna": "Did you mean wgan?",
     "fit --config typo.yaml": "Did you mean trainer?",
     "fit --config broken.yaml": "broken.yaml",
@@ -41,11 +41,11 @@ print(json.dumps(said))
 def test_help_the_list_and_slips_are_short_and_import_no_torch(tmp_path):
     (tmp_path / "typo.yaml").write_text("trainor: {max_steps: 3}")
     (tmp_path / "broken.yaml").write_text("model: {class_path: GAN")
-    lines = ["--help", "--version", "list", "list --all", *SLIPS]
+    lines = ["--help", "--version", "list", "list --all", *TYPOS]
     lines += [f"{name} --help" for name in COMMANDS]
     program = [sys.executable, "-c", IN_A_NEW_PROCESS, *lines]
     said = json.loads(subprocess.check_output(program, cwd=tmp_path, text=True))
-    for line, words in SLIPS.items():
+    for line, words in TYPOS.items():
         assert words in said[line] and said[line].startswith("hamgan: error: ")
     assert 10 < said["fit --help"].count("\n") <= 60
     assert 10 < said["list"].count("\n") <= 55

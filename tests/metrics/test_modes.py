@@ -3,10 +3,16 @@ import math
 import pytest
 import torch
 
-from hamgan.metrics.modes import ModeCoverage, mode_coverage
+from hamgan.metrics.modes import ModeCoverage
 from hamgan.support.errors import InputError
 
 CENTRES = ((0.0, 0.0), (1.0, 0.0), (0.0, 1.0))
+
+
+def mode_coverage(samples, centres, deviation):
+    metric = ModeCoverage(centres, deviation)
+    metric.update(samples)
+    return metric.compute()
 
 
 def test_a_mode_needs_one_percent_of_all_samples_within_three_deviations():

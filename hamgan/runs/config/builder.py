@@ -1,11 +1,13 @@
 """The sections of a run's config, and the parser that builds them."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
 import lightning as L
 import yaml
+from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 
 import hamgan
@@ -40,37 +42,36 @@ class Parser(LightningArgumentParser):
         return super().parse_object(config, *more, **options)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        cause: BaseException | None = ex
-        while cause is not None and not isinstance(cause, InputError):
-            cause = cause.__cause__ or cause.__context__
-        raise (cause or InputError(plain_message(message))) from ex
+        own = (cause for cause in _causes(ex) if isinstance(cause, InputError))
+        raise next(own, InputError(plain_message(message))) from ex
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
 
 
 def _import_named(given: object) -> None:
-    """A class can be named without its module once it is imported. Help lists them all."""
+    """Import the public classes that are named, so that the parser knows their short names."""
     words = set(re.findall(r"\w+", repr(given)))
-    # A file that an option names may hold any class.
+    # The help lists every class, and a file that an option names may hold any of them.
     everything = words & {"help", "h", "yaml", "yml", "json"}
     for name in hamgan.__all__:
         if everything or name in words:
             getattr(hamgan, name)
 
 
-def add_game_and_data(parser: LightningArgumentParser, data: bool = True) -> None:
-    parser.add_lightning_class_args(Game, "model", subclass_mode=True)
-    if data:
-        parser.add_lightning_class_args(GameDataModule, "data", subclass_mode=True)
-
-
-def run_parser(parser: Any = None) -> Parser:
-    """For a run's game, data, method and monitors. Given the command's parser, it adds to that."""
+def run_parser(parser: LightningArgumentParser | None = None) -> LightningArgumentParser:
+    """Add a run's game, data, method and monitors to a command's parser, or to a new one."""
     if parser is None:
         parser = Parser()
         parser.add_argument("--trainer.precision", type=str | int | None)
         parser.add_argument("--trainer.accelerator", type=str, default="auto")
         parser.add_argument("--trainer.deterministic", type=bool | None)
         parser.add_argument("--trainer.callbacks", type=list[L.Callback] | None)
-    add_game_and_data(parser)
+    parser.add_lightning_class_args(Game, "model", subclass_mode=True)
+    parser.add_lightning_class_args(GameDataModule, "data", subclass_mode=True)
     parser.add_lightning_class_args(Method, "method", subclass_mode=True, required=False)
     for key, monitor in MONITORS.items():
         parser.add_lightning_class_args(monitor, key)
@@ -78,26 +79,25 @@ def run_parser(parser: Any = None) -> Parser:
 
 
 def build_model(config: Any) -> Any:
-    """The game alone, so that neither the data nor its class need be there."""
-    add_game_and_data(parser := Parser(), data=False)
+    """Build the game alone, so that neither the data nor its class need be there."""
+    parser = Parser()
+    parser.add_lightning_class_args(Game, "model", subclass_mode=True)
     return build(parser, parser.parse_object(config))["model"]
 
 
-def build(parser: Any, config: Any) -> Any:
+def build(parser: LightningArgumentParser, config: Namespace) -> Namespace:
     """Instantiate a parsed config. jsonargparse wraps what a constructor raises: unwrap it."""
     try:
         return parser.instantiate(config)
     except Exception as error:
-        cause: BaseException = error
-        while not isinstance(cause, InputError) and (cause.__cause__ or cause.__context__):
-            cause = cause.__cause__ or cause.__context__  # type: ignore[assignment]
-        if isinstance(cause, InputError):
-            raise cause from None
+        for cause in _causes(error):
+            if isinstance(cause, InputError):
+                raise cause from None
         raise InputError(f"Cannot build the config: {describe_failure(cause)}.") from error
 
 
-def plain_config(parser: LightningArgumentParser, config: Any) -> dict[str, Any]:
-    """The config as plain values, with paths that work from any folder."""
+def plain_config(parser: LightningArgumentParser, config: Namespace) -> dict[str, Any]:
+    """Return the config as plain values, with paths that work from any folder."""
     plain = yaml.safe_load(parser.dump(config, skip_unset=False, format="yaml"))
     for key in "ckpt_path", "weights":
         plain.pop(key, None)

@@ -16,7 +16,7 @@ _SCIENTIFIC = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
 
 
 def find_config(name: str, beside: Path = Path()) -> Path:
-    """A file by its path, or else a shipped config by its name."""
+    """Find a config file by its path, or else a shipped config by its name."""
     path, shipped = beside / Path(name).expanduser(), shipped_configs()
     if path.exists() and not path.is_dir():
         return path
@@ -75,16 +75,16 @@ def load_yaml(text: str, origin: str) -> Any:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
         problem = getattr(error, "problem", None) or str(error).partition("\n")[0]
-        mend = ""
+        fix = ""
         if "escape" in problem or "hexadecimal" in problem:
-            mend = " Write a Windows path with / or in single quotes."
+            fix = " Write a Windows path with / or in single quotes."
         elif "\\t" in problem:
-            mend = " Indent with spaces, not tabs."
-        raise InputError(f"{origin}{line} is not valid YAML: {problem}.{mend}") from error
+            fix = " Indent with spaces, not tabs."
+        raise InputError(f"{origin}{line} is not valid YAML: {problem}.{fix}") from error
 
 
 def number(text: str) -> int | float | str:
-    """1e-3 is a number and 1e4 a whole one, though YAML 1.1 takes both for text."""
+    """Parse 1e-3 as a float and 1e4 as an integer, though YAML 1.1 takes both for text."""
     if not _SCIENTIFIC.match(text):
         return text
     value = float(text)
@@ -94,14 +94,12 @@ def number(text: str) -> int | float | str:
 def _decoded(raw: bytes, path: Path) -> str:
     utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = raw.decode("utf-16" if utf16 else "utf-8-sig")
+        text, is_readable = raw.decode("utf-16" if utf16 else "utf-8-sig"), True
     except UnicodeDecodeError:
-        # Some Windows code page. Which one only matters outside comments.
-        text = raw.decode("latin-1")
-        text = re.sub(r"(?m)(^|\s)#.*$", r"\1", text)
-        if not text.isascii() or "\0" in text:
-            raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
-    if "\0" in text:
+        # This is some Windows code page. Which one only matters outside comments.
+        text = re.sub(r"(?m)(^|\s)#.*$", r"\1", raw.decode("latin-1"))
+        is_readable = text.isascii()
+    if not is_readable or "\0" in text:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.")
     return text
 
@@ -145,10 +143,10 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def _scalar(loader: yaml.SafeLoader, node: Any) -> Any:
+def _scalar(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> Any:
     if node.style is None:
         return number(node.value)
-    # JSON escapes an emoji as two halves.
+    # JSON escapes an emoji as a surrogate pair.
     return re.sub("[\ud800-\udbff][\udc00-\udfff]", _joined, node.value)
 
 
@@ -156,7 +154,7 @@ def _joined(halves: re.Match[str]) -> str:
     return halves[0].encode("utf-16", "surrogatepass").decode("utf-16")
 
 
-def _float(loader: yaml.SafeLoader, node: Any) -> Any:
+def _float(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> Any:
     scientific = _SCIENTIFIC.match(node.value)
     return number(node.value) if scientific else loader.construct_yaml_float(node)
 

@@ -19,20 +19,21 @@ _TYPES = {
 def plain_message(report: str) -> str:
     report = re.sub(r"\s+", " ", report).strip()
     keys = re.findall(r'Parser key "([^"]+)"', report)
-    place = f"{keys[-1]}: " if keys else ""
+    prefix = f"{keys[-1]}: " if keys else ""
     if unknown := re.search(
         r"Option '([^']+)' is not accepted|unrecognized arguments: (\S+)", report
     ):
         key = unknown[1] or unknown[2]
         if key == "class_path":
-            return f"{place}beside a class_path, the arguments go under init_args."
-        return f"{place}there is no option {key}. {_HELP}"
+            return f"{prefix}beside a class_path, the arguments go under init_args."
+        return f"{prefix}there is no option {key}. {_HELP}"
     if problem := re.search(
         r"Problem with given class_path '([^']+)': (.*?)(?: - Expected|$)", report
     ):
-        return f"{place}cannot import {problem[1]} ({problem[2]}). Run from the folder of its file."
+        fix = "Run from the folder of its file."
+        return f"{prefix}cannot import {problem[1]} ({problem[2]}). {fix}"
     if ambiguous := re.search(r"Multiple subclasses.*?(?= - Expected|$)", report):
-        return place + ambiguous[0]
+        return prefix + ambiguous[0]
     if name := re.search(
         r"(?:Expected a dot import path string|import path format): (.*?)(?: - |$)", report
     ):
@@ -40,14 +41,14 @@ def plain_message(report: str) -> str:
         near = difflib.get_close_matches(name[1].lower(), known, n=1)
         typed = name[1] if name[1].isidentifier() else repr(name[1])
         hint = f"Did you mean {known[near[0]]}? " if near else ""
-        return f"{place}there is no class {typed}. {hint}Name one of your own as module.Class."
+        return f"{prefix}there is no class {typed}. {hint}Name one of your own as module.Class."
     if required := re.search(r"arguments are required: (.*?)(?: - Expected|$)", report):
-        return f"{place}give a value for {required[1]}."
+        return f"{prefix}give a value for {required[1]}."
     expected = re.findall(r"Expected a (<class '\w+'>|typing\.Literal\[.*?\])", report)
     given = re.search(r"(?:Given|Got) value: (.{1,80})", report)
     if expected and given and report.count("Expected a ") == len(expected):
         kinds = [_TYPES.get(kind) or ", ".join(re.findall(r"'(.*?)'", kind)) for kind in expected]
         if "Errors:" not in report or report.count(" - ") == len(expected):
             hint = " Write a list as '[a,b]'." * ("a list" in kinds)
-            return f"{place}must be {' or '.join(dict.fromkeys(kinds))}; got {given[1]}.{hint}"
+            return f"{prefix}must be {' or '.join(dict.fromkeys(kinds))}; got {given[1]}.{hint}"
     return report[:600]

@@ -15,8 +15,8 @@ class Cells:
 
     Attributes:
         name: The column's name.
-        spellings: Its different cells. A gap is "".
-        codes: Each row's place in `spellings`.
+        spellings: Its distinct cells, with "" for a missing value.
+        codes: Each row's index in `spellings`.
         dtype: The name of its pandas type, where the source has types.
     """
 
@@ -27,9 +27,9 @@ class Cells:
 
     @classmethod
     def of(cls, name: str, cells: Sequence[str]) -> "Cells":
-        places: dict[str, int] = {}
-        codes = [places.setdefault(cell, len(places)) for cell in cells]
-        return cls(name, list(places), np.array(codes, np.int32))
+        indices: dict[str, int] = {}
+        codes = [indices.setdefault(cell, len(indices)) for cell in cells]
+        return cls(name, list(indices), np.array(codes, np.int32))
 
     def counts(self) -> np.ndarray:
         return np.bincount(self.codes, minlength=len(self.spellings))
@@ -42,9 +42,9 @@ class Sheet:
     Attributes:
         origin: What messages call the table.
         lines: Each row's line in the file. Without them, rows are counted from 1.
-        delimiter: Of a text file.
+        delimiter: The delimiter, if the table is a text file.
         decimal: The decimal mark, unless it has yet to be detected.
-        types: Those of its columns that the kind of source settles.
+        types: The column types that follow from the kind of source.
     """
 
     origin: str
@@ -58,7 +58,7 @@ class Sheet:
         return row + 1 if self.lines is None else int(self.lines[row])
 
     def fault(self, column: Cells, spelling: int, problem: str) -> InputError:
-        """An error at the first cell that is spelt so."""
+        """Return an error that points at the first cell with this spelling."""
         line = self.line(int((column.codes == spelling).argmax()))
         return InputError(
             f"{self.origin}, {'row' if self.lines is None else 'line'} {line}, column "

@@ -25,20 +25,6 @@ log = logging.getLogger(__name__)
 _DATE_OR_TIME = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|\d{1,2}:\d\d")
 
 
-def read_table(
-    path: Path,
-    labelled: bool = False,
-    columns: Columns = None,
-    label_column: str | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-) -> Table:
-    written, rows, separator = read_rows(path, encoding, delimiter, decimal, header)
-    return numeric_table(written, rows, separator, path, labelled, columns, label_column, decimal)
-
-
 def read_rows(
     path: Path,
     encoding: str | None = None,
@@ -47,7 +33,7 @@ def read_rows(
     header: bool | None = None,
     mixed: bool = False,
 ) -> tuple[list[str], list[Row], str]:
-    """The names as written ("" where there is none), the rows of data, and their delimiter."""
+    """Return the header's names ("" where there is none), the rows of data and the delimiter."""
     if decimal is not None:
         check_choice("--data.decimal", decimal, (".", ","))
     if header is not None:
@@ -71,26 +57,29 @@ def numeric_table(
     rows: list[Row],
     separator: str,
     path: Path,
-    labelled: bool = False,
-    columns: Columns = None,
-    label_column: str | None = None,
-    decimal: str | None = None,
+    labelled: bool,
+    columns: Columns,
+    label_column: str | None,
+    decimal: str | None,
 ) -> Table:
-    names = [name or f"column_{place + 1}" for place, name in enumerate(written)]
+    names = [name or f"column_{index + 1}" for index, name in enumerate(written)]
     chosen = choose_columns(names, columns, label_column, str(path))
     if columns is None:
-        # A spreadsheet's margins: no name and no values.
+        # Skip a spreadsheet's margins, which have no name and no values.
         chosen = [p for p in chosen if written[p] or any(row.cells[p] for row in rows)]
-        if any(written):
-            _check_named([names[place] for place in chosen if not written[place]], path)
-    cells = ((row.line, row.cells[place]) for row in rows for place in chosen)
+        if any(written) and (unnamed := [names[index] for index in chosen if not written[index]]):
+            raise InputError(
+                f"{path}: {unnamed[0]} has values but no name in the header, as row numbers do. "
+                "Name it, delete it, or list the columns to train on in --data.columns."
+            )
+    cells = ((row.line, row.cells[index]) for row in rows for index in chosen)
     decimal = decimal or detect_decimal(cells, separator, str(path))
     values = np.stack([_numbers(rows, p, names[p], decimal, path) for p in chosen], axis=1)
     labels = None
     if labelled and label_column is not None:
-        place = find_column(names, label_column, str(path))
-        labels = _labels(rows, place, names[place], decimal, path)
-    return Table(tuple(names[place] for place in chosen), values, labels)
+        index = find_column(names, label_column, str(path))
+        labels = _labels(rows, index, names[index], decimal, path)
+    return Table(tuple(names[index] for index in chosen), values, labels)
 
 
 def _check_not_one_column(rows: list[Row], separator: str, path: Path) -> None:
@@ -102,14 +91,6 @@ def _check_not_one_column(rows: list[Row], separator: str, path: Path) -> None:
                 f"number or several. Set --data.delimiter {separator!r} for several columns, or "
                 "--data.delimiter ';' for one."
             )
-
-
-def _check_named(unnamed: list[str], path: Path) -> None:
-    if unnamed:
-        raise InputError(
-            f"{path}: {unnamed[0]} has values but no name in the header, as row numbers do. "
-            "Name it, delete it, or list the columns to train on in --data.columns."
-        )
 
 
 def detect_decimal(cells: Iterable[tuple[int, str]], separator: str, path: str) -> str:
@@ -137,21 +118,21 @@ def detect_decimal(cells: Iterable[tuple[int, str]], separator: str, path: str) 
     return "."
 
 
-def _numbers(rows: list[Row], place: int, name: str, decimal: str, path: Path) -> np.ndarray:
-    values = np.array(parse_numbers((row.cells[place] for row in rows), decimal))
+def _numbers(rows: list[Row], index: int, name: str, decimal: str, path: Path) -> np.ndarray:
+    values = np.array(parse_numbers((row.cells[index] for row in rows), decimal))
     bad = np.flatnonzero(~np.isfinite(values))
     if not len(bad):
         return values
     line, cells = rows[bad[0]]
-    fault = _fault(cells[place], decimal)
+    problem = _describe_bad_cell(cells[index], decimal)
     count = f" ({len(bad)} of its {len(rows)} cells cannot be used)" if len(bad) > 1 else ""
     raise InputError(
-        f"{path}, line {line}, column {name!r}{count}: {fault}, or leave the column out by "
+        f"{path}, line {line}, column {name!r}{count}: {problem}, or leave the column out by "
         "listing the others in --data.columns."
     )
 
 
-def _fault(cell: str, decimal: str) -> str:
+def _describe_bad_cell(cell: str, decimal: str) -> str:
     if not cell:
         return "the cell is empty. Fill it in, remove the row"
     if is_missing(cell) or is_number(cell, decimal):
@@ -163,14 +144,14 @@ def _fault(cell: str, decimal: str) -> str:
     return f"{cell!r:.60} is text. Write a plain number, set --data.label_column for classes"
 
 
-def _labels(rows: list[Row], place: int, name: str, decimal: str, path: Path) -> np.ndarray:
+def _labels(rows: list[Row], index: int, name: str, decimal: str, path: Path) -> np.ndarray:
     for row in rows:
-        if not row.cells[place]:
+        if not row.cells[index]:
             raise InputError(
                 f"{path}, line {row.line}, column {name!r}: the label is empty. "
                 "Fill it in, or remove the row."
             )
-    cells = [tidy_name(row.cells[place]) for row in rows]
+    cells = [tidy_name(row.cells[index]) for row in rows]
     numbers = np.array(parse_numbers(cells, decimal))
     # As numbers, 2 comes before 10, and 1.0 is the same class as 1.
     return numbers if np.isfinite(numbers).all() else np.array(cells)

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 def split_header(
     rows: list[Row], path: Path, header: bool | None, mixed: bool = False
 ) -> tuple[list[str], list[Row]]:
-    """The names in the header ("" where there is none), and the rows of data, all as wide."""
+    """Return the header's names ("" where there is none), and rows of data of equal width."""
     if mixed and not rows:
         raise InputError(f"{path} is empty. Give a table with a header and some rows.")
     if not mixed and not _has_numbers(rows):
@@ -33,10 +33,10 @@ def split_header(
     while start + 1 < len(rows) and is_title(rows[start], rows[start + 1], width):
         start += 1
     titles, rows = rows[:start], [_without_comment_mark(rows[start], width), *rows[start + 1 :]]
-    rows = _squared(rows, path)
+    rows = _with_equal_widths(rows, path)
     if header is None:
-        named = [place for place, top in enumerate(rows[0].cells) if top]
-        below = (row.cells[place] for row in rows[1:PROBED_ROWS] for place in named)
+        named = [index for index, top in enumerate(rows[0].cells) if top]
+        below = (row.cells[index] for row in rows[1:PROBED_ROWS] for index in named)
         all_text = mixed and not any(map(is_number, below))
         header = _is_header_of_text(rows, path) if all_text else _is_header(rows, path, mixed)
         could_be_names = titles and len(_filled(titles[-1])) > 1
@@ -76,8 +76,8 @@ def _is_header_of_text(rows: list[Row], path: Path) -> bool:
 
 
 def _width(rows: list[Row]) -> int:
-    """The usual number of cells, or 1 for one column among spare delimiters."""
-    if len({place for row in rows for place, cell in enumerate(row.cells) if cell}) == 1:
+    """Return the usual number of cells, or 1 for one column among spare delimiters."""
+    if len({index for row in rows for index, cell in enumerate(row.cells) if cell}) == 1:
         return 1
     return Counter(len(row.cells) for row in rows).most_common(1)[0][0]
 
@@ -92,7 +92,7 @@ def _is_title(row: Row, below: Row, width: int) -> bool:
         # A date on a line of its own can be part of a title. A number cannot.
         return names_below and len(filled) == 1 < width and not is_number(filled[0])
     if width == 1:
-        # Only the words tell a header from a spoilt first value, such as "about 1.5".
+        # Only the words tell a header from a malformed first value, such as "about 1.5".
         return names_below and not any(map(is_number, _filled(below)[0].split()))
     if len(row.cells) < width - 1 or (len(filled) == 1 and row.cells[0]):
         return True
@@ -103,7 +103,7 @@ def _is_title(row: Row, below: Row, width: int) -> bool:
 
 
 def _is_header(rows: list[Row], path: Path, mixed: bool) -> bool:
-    """Judged by the first row's cells above the columns that hold numbers."""
+    """Judge the first row by its cells above the columns that hold numbers."""
     first, *below = rows[:PROBED_ROWS]
     columns = [
         (top, cells)
@@ -116,8 +116,8 @@ def _is_header(rows: list[Row], path: Path, mixed: bool) -> bool:
         return True
     # Years as names, beside a name above text: country,2019,2021.
     named_text = mixed and any(
-        top and not _looks_like_a_value(top) and all(top != row.cells[place] for row in below)
-        for place, top in enumerate(first.cells)
+        top and not _looks_like_a_value(top) and all(top != row.cells[index] for row in below)
+        for index, top in enumerate(first.cells)
     )
     years = named_text and all(top.isdecimal() and 1900 <= int(top) <= 2100 for top in numbers)
     if not words and not years and not _could_be_numbered_columns(columns):
@@ -133,7 +133,7 @@ def _header_or_data(first: Row, path: Path) -> InputError:
 
 
 def _could_be_numbered_columns(columns: list[tuple[str, list[str]]]) -> bool:
-    """Headers such as 0, 1, 2 (from pandas), years, or wavelengths above decimal values."""
+    """Recognise headers like 0, 1, 2 (from pandas), years, or wavelengths above decimal values."""
     if not columns or not all(top.isdecimal() and len(top) < 10 for top, _ in columns):
         return False
     tops = [int(top) for top, _ in columns]
@@ -146,8 +146,8 @@ def _could_be_numbered_columns(columns: list[tuple[str, list[str]]]) -> bool:
     )
 
 
-def _squared(rows: list[Row], path: Path) -> list[Row]:
-    """Allows spare delimiters at the ends of rows, but no other difference in width."""
+def _with_equal_widths(rows: list[Row], path: Path) -> list[Row]:
+    """Allow spare delimiters at the ends of rows, but no other difference in width."""
     first = rows[0]
     width = len(first.cells)
     while not first.cells[width - 1] and not any(any(row.cells[width - 1 :]) for row in rows):
@@ -156,7 +156,7 @@ def _squared(rows: list[Row], path: Path) -> list[Row]:
         if len(row.cells) < width or any(row.cells[width:]):
             raise InputError(
                 f"{path}, line {row.line} has {len(row.cells)} cell(s), {row.cells!r:.60}, but "
-                f"line {first.line} has {width}. Mend or remove the row, or set --data.delimiter."
+                f"line {first.line} has {width}. Fix or remove the row, or set --data.delimiter."
             )
         del row.cells[width:]
     return rows
@@ -187,7 +187,7 @@ def _filled(row: Row) -> list[str]:
 
 
 def _looks_like_a_value(cell: str) -> bool:
-    """A number, a spoilt one such as 5% or <0.1, or a mark for a missing one."""
+    """Recognise a number, a malformed one such as 5% or <0.1, or a mark for a missing one."""
     if cell in ("#", "%"):
         return False
     return is_missing(cell) or is_number(cell) or not any(map(str.isalpha, cell))

@@ -20,7 +20,7 @@ _MISSING = {"", "na", "n/a", "nan", "null", "none", "?", "-", ".", "inf", "-inf"
 
 
 def is_number(cell: str, decimals: str = ".,") -> bool:
-    """Whether the cell is a number under any of these decimal marks."""
+    """Return whether the cell is a number under any of these decimal marks."""
     return any(_PATTERNS[decimal].fullmatch(cell) for decimal in decimals)
 
 
@@ -29,19 +29,19 @@ def is_missing(cell: str) -> bool:
 
 
 def parse_numbers(cells: Iterable[str], decimal: str) -> list[float]:
-    """NaN stands for a cell that is not a number."""
+    """Parse the cells, with NaN for any that is not a number."""
     matches, to_plain = _PATTERNS[decimal].fullmatch, _TO_PLAIN[decimal]
     return [float(cell.translate(to_plain) if matches(cell) else "nan") for cell in cells]
 
 
 def proves_decimal(cell: str) -> str | None:
-    """The decimal mark, if the cell is a number under only one. 1,234 is one under both."""
+    """Return the decimal mark, if the cell is a number under only one. 1,234 fits both."""
     point, comma = _PATTERNS["."].fullmatch(cell), _PATTERNS[","].fullmatch(cell)
     return None if bool(point) == bool(comma) else "." if point else ","
 
 
 def without_unit(cell: str) -> str:
-    """Without a currency sign or a percent sign."""
+    """Remove a currency sign or a percent sign."""
     if cell[:1].isdigit() and cell[-1].isdigit():
         return cell
     parts = UNITS.fullmatch(cell)

@@ -18,7 +18,7 @@ from hamgan.support.errors import InputError
 
 PROBED_ROWS = 200
 # UTF-32 comes first, because its mark begins with UTF-16's.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -81,7 +81,7 @@ def _unpacked(path: Path) -> bytes:
 
 
 def _detect_encoding(content: bytes, path: Path) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
     start = content[:4096]
@@ -92,13 +92,13 @@ def _detect_encoding(content: bytes, path: Path) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         cause = f"{path}, line {line} is not UTF-8"
-        mend = "set --data.encoding (such as cp1250, cp1251 or cp932), or save it as UTF-8"
+        fix = "set --data.encoding (such as cp1250, cp1251 or cp932), or save it as UTF-8"
         if not content.decode("utf-8", "ignore").isascii():
-            raise InputError(f"{cause}, though other parts may be. Mend it, or {mend}.") from error
+            raise InputError(f"{cause}, though other parts may be. Edit it, or {fix}.") from error
         # Western languages seldom have three letters in a row from outside ASCII.
         if re.search(rb"[\x80-\xff]{3}", content):
-            raise InputError(f"{cause}, and its code page is unknown: {mend}.") from error
-        log.warning(f"{cause}, so it is read as Windows-1252. If names look wrong, {mend}.")
+            raise InputError(f"{cause}, and its code page is unknown: {fix}.") from error
+        log.warning(f"{cause}, so it is read as Windows-1252. If names look wrong, {fix}.")
         return "cp1252"
     return "utf-8"
 
@@ -106,7 +106,7 @@ def _detect_encoding(content: bytes, path: Path) -> str:
 def split_rows(
     text: str, path: Path, delimiter: str | None, decimal: str | None, mixed: bool = False
 ) -> tuple[list[Row], str]:
-    """The rows that are not empty, and their delimiter. A `mixed` table may be all text."""
+    """Return the non-empty rows, and their delimiter. A `mixed` table may be all text."""
     if hint := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):  # Excel's own.
         text, delimiter = text[hint.end() - 1 :], delimiter or hint[1]
     if delimiter is None:
@@ -123,7 +123,7 @@ def split_rows(
 
 
 def _detect_delimiter(text: str, path: Path, decimal: str | None, mixed: bool) -> str:
-    """Of the delimiters that split most rows, the one that leaves most digits in numbers.
+    """Of the delimiters that split most rows, choose the one that leaves most digits in numbers.
 
     Text holds stray delimiters, so in a mixed table rows of one width count for more.
     """
@@ -154,7 +154,7 @@ def _mostly_split(rows: list[Row]) -> bool:
 
 
 def past_any_title(rows: list[Row]) -> list[Row]:
-    """A few rows that show what the table's data looks like."""
+    """Return a few rows that show what the table's data looks like."""
     return rows[min(len(rows), PROBED_ROWS) // 2 : PROBED_ROWS]
 
 

@@ -3,7 +3,7 @@
 import datetime
 import logging
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,11 +13,14 @@ from hamgan.sources.sheets.limits import check_size
 from hamgan.sources.sheets.numeric_table import tidy_name
 from hamgan.support.errors import InputError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 log = logging.getLogger(__name__)
 
 
 def workbook_rows(path: Path, sheet: str | None) -> list[Row]:
-    """The rows that are not empty, of the sheet that is named or else the first that has any."""
+    """Return the non-empty rows of the named sheet, or else of the first sheet that has any."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -43,10 +46,10 @@ def workbook_rows(path: Path, sheet: str | None) -> list[Row]:
 
 def _workbook_cell(value: object) -> str:
     # A workbook shows 15 digits, and has no whole numbers of its own.
-    return f"{value:.15g}" if isinstance(value, float) else _spelt(value).strip()
+    return f"{value:.15g}" if isinstance(value, float) else _as_text(value).strip()
 
 
-def read_parquet(path: Path) -> Any:
+def read_parquet(path: Path) -> "pd.DataFrame":
     import pyarrow
     from pyarrow import parquet
 
@@ -58,8 +61,8 @@ def read_parquet(path: Path) -> Any:
         raise InputError(f"{path} cannot be read as Parquet ({error}). Write it again.") from error
 
 
-def frame_columns(frame: Any, origin: str) -> tuple[list[str], list[Any]]:
-    """The names, and a Series for each. An index is a column only where it has a name."""
+def frame_columns(frame: "pd.DataFrame", origin: str) -> tuple[list[str], list["pd.Series"]]:
+    """Return the names, and a Series for each. An index is a column only if it has a name."""
     check_size(origin, *frame.shape)
     if frame.empty:
         raise InputError(f"{origin} is empty. Give a table with some rows.")
@@ -68,17 +71,17 @@ def frame_columns(frame: Any, origin: str) -> tuple[list[str], list[Any]]:
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)
     names = [tidy_name(str(name)) for name in frame.columns]
-    return names, [frame.iloc[:, place] for place in range(len(names))]
+    return names, [frame.iloc[:, index] for index in range(len(names))]
 
 
-def series_cells(name: str, series: Any, origin: str) -> Cells:
+def series_cells(name: str, series: "pd.Series", origin: str) -> Cells:
     import pandas as pd
 
     dtype = str(series.dtype)
     if dtype == "category" and series.cat.categories.dtype.kind in "iuf":
         dtype += f" of {series.cat.categories.dtype}"
     if isinstance(series.dtype, pd.DatetimeTZDtype):
-        series = series.dt.tz_localize(None)  # the clock on the wall; `dtype` keeps the zone
+        series = series.dt.tz_localize(None)  # local time; `dtype` keeps the zone
     try:
         codes, values = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
@@ -86,15 +89,15 @@ def series_cells(name: str, series: Any, origin: str) -> Cells:
             f"{origin}, column {name!r} holds lists or other objects. Give each cell one value, "
             f"or leave the column out with --data.types '{{{name}: skip}}'."
         ) from error
-    # numpy's own scalars, as a float32 has fewer digits than the Python float made from it.
+    # Keep numpy's own scalars, as a float32 has fewer digits than the Python float made from it.
     values = list(values.to_numpy() if dtype.lower().startswith("float") else values)
     if dtype == "object" and values and not all(isinstance(value, str) for value in values):
         dtype = "date" if all(type(value) is datetime.date for value in values) else ""
-    cells = Cells.of(name, [*map(_spelt, values), *[""] * bool((codes < 0).any())])
+    cells = Cells.of(name, [*map(_as_text, values), *[""] * bool((codes < 0).any())])
     return Cells(name, cells.spellings, cells.codes[codes], dtype)
 
 
-def _spelt(value: object) -> str:
+def _as_text(value: object) -> str:
     if isinstance(value, datetime.datetime):
         return datetime.datetime.isoformat(value, " ")
     if isinstance(value, np.floating) and value.dtype != np.float64:

@@ -17,6 +17,6 @@ def check_size(origin: str, rows: int, columns: int) -> None:
 
 
 def too_large(
-    origin: str, what: str, limit: int, mend: str = "Give a random part of its rows"
+    origin: str, what: str, limit: int, fix: str = "Give a random part of its rows"
 ) -> InputError:
-    return InputError(f"{origin} has more than {limit:,} {what}, which is the limit. {mend}.")
+    return InputError(f"{origin} has more than {limit:,} {what}, which is the limit. {fix}.")

@@ -21,10 +21,10 @@ class Table:
 def choose_columns(
     names: list[str], columns: Columns, label_column: str | None, origin: str
 ) -> list[int]:
-    """The places of the columns to train on: those asked for, or all but the labels."""
+    """Return the indices of the columns to train on: those asked for, or all but the labels."""
     label = None if label_column is None else find_column(names, label_column, origin)
     if columns is None:
-        columns = [name for place, name in enumerate(names) if place != label]
+        columns = [name for index, name in enumerate(names) if index != label]
     elif isinstance(columns, str):
         columns = [columns]
     chosen = [find_column(names, column, origin) for column in columns]
@@ -49,5 +49,5 @@ def find_column(names: list[str], column: str, origin: str) -> int:
 
 
 def tidy_name(name: str) -> str:
-    """One spelling for names that look the same."""
+    """Normalise Unicode and spaces, so that names which look the same are equal."""
     return " ".join(unicodedata.normalize("NFC", name).split())

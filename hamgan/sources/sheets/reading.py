@@ -10,7 +10,7 @@ import numpy as np
 
 from hamgan.sources.sheets import limits
 from hamgan.sources.sheets.cells import Cells, Sheet
-from hamgan.sources.sheets.csv_file import numeric_table, read_rows, read_table
+from hamgan.sources.sheets.csv_file import numeric_table, read_rows
 from hamgan.sources.sheets.csv_layout import split_header
 from hamgan.sources.sheets.csv_text import ONE_COLUMN, Row
 from hamgan.sources.sheets.frames import frame_columns, read_parquet, series_cells, workbook_rows
@@ -43,9 +43,11 @@ def read_numbers(
     label_column: str | None = None,
     **options: Any,
 ) -> Table:
-    """A table that must hold only numbers, apart from its labels."""
+    """Read a table that must hold only numbers, apart from its labels."""
     if _ends_in(source, _TEXT):
-        return read_table(source, labelled, columns, label_column, **options)
+        written, rows, delimiter = read_rows(source, **options)
+        choice = labelled, columns, label_column
+        return numeric_table(written, rows, delimiter, source, *choice, options.get("decimal"))
     sheet = read_sheet(source, columns, label_column, **options)
     cells = zip(*([c.spellings[code] for code in c.codes] for c in sheet.columns), strict=True)
     rows = [Row(sheet.line(k), list(row)) for k, row in enumerate(cells)]
@@ -60,7 +62,7 @@ def read_sheet(
     skipped: tuple[str, ...] = (),
     **options: Any,
 ) -> Sheet:
-    """The chosen columns as text. `options` are those of the source's own kind."""
+    """Read the chosen columns as text. `options` are those for this kind of source."""
     origin = origin_of(source)
     options = {key: value for key, value in options.items() if value is not None}
     choice = columns, label_column, skipped, origin
@@ -68,7 +70,7 @@ def read_sheet(
         check_options(options, (), origin)
         frame = read_parquet(source) if isinstance(source, Path) else source
         names, series = frame_columns(frame, origin)
-        names = [name or f"column_{place + 1}" for place, name in enumerate(names)]
+        names = [name or f"column_{index + 1}" for index, name in enumerate(names)]
         chosen = _chosen(names, *choice)
         return Sheet(origin, [series_cells(names[p], series[p], origin) for p in chosen])
     if _ends_in(source, _TEXT):
@@ -80,11 +82,11 @@ def read_sheet(
         rows, delimiter, decimal = workbook_rows(source, options.get("sheet")), ",", "."
         written, rows = split_header(rows, source, options.get("header"), mixed=True)
     rows = _without_totals(rows, origin)
-    names = [name or f"column_{place + 1}" for place, name in enumerate(written)]
+    names = [name or f"column_{index + 1}" for index, name in enumerate(written)]
     found = []
-    for place in _chosen(names, *choice):
-        cells = Cells.of(names[place], [row.cells[place] for row in rows])
-        if written[place] or columns is not None or _is_data(cells, any(written), origin):
+    for index in _chosen(names, *choice):
+        cells = Cells.of(names[index], [row.cells[index] for row in rows])
+        if written[index] or columns is not None or _is_data(cells, any(written), origin):
             found.append(cells)
     lines = np.array([row.line for row in rows])
     return Sheet(origin, found, lines, "," if delimiter == ONE_COLUMN else delimiter, decimal)
@@ -99,7 +101,7 @@ def check_options(given: dict[str, Any], accepted: tuple[str, ...], origin: str)
 def _chosen(
     names: list[str], columns: Columns, label: str | None, skipped: tuple[str, ...], origin: str
 ) -> list[int]:
-    """In the file's order or the order asked for, where the label comes last."""
+    """Return the columns' indices in the file's order, or as asked for with the label last."""
     if columns is None and len(names) - len(skipped) > limits.COLUMNS:
         raise limits.too_large(origin, "columns", limits.COLUMNS, "Choose some in --data.columns")
     chosen = choose_columns(names, columns, label, origin)
@@ -113,17 +115,17 @@ def _chosen(
 
 
 def _without_totals(rows: list[Row], origin: str) -> list[Row]:
-    """A last row that begins with a word for a total, which no other row has there."""
+    """Drop a last row that begins with a word for a total, if no other row has it there."""
     line, cells = rows[-1]
-    place, first = next((place, cell) for place, cell in enumerate(cells) if cell)
-    if not _TOTAL.fullmatch(first) or sum(row.cells[place] == first for row in rows) > 1:
+    index, first = next((index, cell) for index, cell in enumerate(cells) if cell)
+    if not _TOTAL.fullmatch(first) or sum(row.cells[index] == first for row in rows) > 1:
         return rows
     log.warning(f"{origin}, line {line} is taken for a row of totals and skipped.")
     return rows[:-1] or rows
 
 
 def _is_data(unnamed: Cells, has_header: bool, origin: str) -> bool:
-    """Not so a spreadsheet's margin, or the row numbers that pandas and R write."""
+    """Return False for a spreadsheet's margin, and for the row numbers that pandas and R write."""
     spellings = unnamed.spellings
     if spellings == [""]:
         return False

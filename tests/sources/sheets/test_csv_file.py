@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hamgan.sources.sheets.csv_file import read_table
+from hamgan.sources.sheets.reading import read_numbers
 from hamgan.support.errors import InputError
 
 CLEAN = "größe,mass\n1.5,-2\n1234.25,40\n"
@@ -19,7 +19,7 @@ def read(tmp_path_factory):
 
     def write_and_read(content, **options):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path, **options)
+        return read_numbers(path, **options)
 
     return write_and_read
 
