@@ -137,9 +137,8 @@ def outcomes_of(source: Path, data: Path, compile: bool, names: list[str]) -> di
     arguments = json.dumps([str(source), str(data), compile, names])
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, os.path.abspath(__file__), "--take-steps", arguments]
-        subprocess.run(
-            command, cwd=folder, env=os.environ | {"PYTHONPATH": str(source)}, check=True
-        )
+        environment = os.environ | {"PYTHONPATH": str(source)}
+        subprocess.run(command, cwd=folder, env=environment, check=True)
         return json.loads(Path(folder, "outcomes.json").read_text())
 
 
