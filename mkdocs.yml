@@ -53,6 +53,7 @@ nav:
       - sources.md
       - quality.md
       - sampling.md
+      - own_game.md
       - own_loop.md
       - Recipes:
           - Overview: recipes/README.md

@@ -9,6 +9,7 @@ from .data.module import GameDataModule as GameDataModule
 from .games.base import Game as Game
 from .gan.data import GANDataModule as GANDataModule
 from .gan.game import GAN as GAN
+from .gan.generating import Generative as Generative
 from .gan.quality import QualityMonitor as QualityMonitor
 from .methods.alternating import AlternatingGDA as AlternatingGDA
 from .methods.base import Method as Method
@@ -40,8 +41,13 @@ from .paper.bilinear_data import BilinearDataModule as BilinearDataModule
 from .paper.gaussian import GaussianGAN as GaussianGAN
 from .paper.gaussian_data import GaussianDataModule as GaussianDataModule
 from .sampling.exporting import export_generator as export_generator
-from .sampling.generator import load_generator as load_generator
+from .sampling.protocols import ReportRequest as ReportRequest
+from .sampling.protocols import Sampler as Sampler
+from .sampling.protocols import SampleRequest as SampleRequest
+from .sampling.report.page import write_report as write_report
+from .sampling.samples import load_generator as load_generator
 from .sampling.samples import sample as sample
+from .sampling.samples import sampler_for as sampler_for
 from .solver.rule import Event as Event
 from .solver.schedules import DecreasingLR as DecreasingLR
 from .sources.source import Source as Source

@@ -14,9 +14,7 @@ def main(words: list[str]) -> int:
     add("--out", required=True, help="a .pt2 or .onnx file; it is replaced")
     given = parser.parse_args(words)
 
-    from hamgan.sampling.exporting import (
-        export_generator,  # late, so that --help need not import torch
-    )
+    from hamgan.sampling.exporting import export_generator  # late, as it imports torch
 
     done = export_generator(given.ckpt_path, given.out)
     inputs = " and ".join(f"{name} {_batch_of(shape)}" for name, shape in done.inputs.items())

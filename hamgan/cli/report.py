@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from pathlib import Path
 
 from hamgan.cli import FINISHED
 
@@ -19,10 +18,11 @@ def main(words: list[str]) -> int:
     add("--seed", type=int, default=0, help="fixes the samples (default: 0)")
     given = parser.parse_args(words)
 
-    from hamgan.sampling.report import write_report  # late, so that --help need not import torch
+    from hamgan.sampling.report.page import write_report  # late, as it imports torch
 
-    path, out = Path(given.ckpt_path).expanduser(), Path(given.out).expanduser()
-    for notice in write_report(path, out, given.source, given.held_out, given.seed):
+    for notice in write_report(
+        given.ckpt_path, given.out, given.source, given.held_out, given.seed
+    ):
         print(notice, file=sys.stderr)
     print(f"Wrote the report to {given.out}.")
     return FINISHED

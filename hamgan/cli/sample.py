@@ -37,31 +37,11 @@ def main(words: list[str]) -> int:
 
     check_is_checkpoint_file(Path(given.ckpt_path).expanduser())
     # Late, so that --help need not import torch.
-    from hamgan.sampling.inputs import USUAL_COUNT, SampleInputs, stored_shape
-    from hamgan.sampling.samples import check_table_inputs, stream_samples, trained_game
-    from hamgan.tables.game import TableGAN
-    from hamgan.tables.samples import write_table_samples
+    from hamgan.sampling.protocols import SampleRequest
+    from hamgan.sampling.restoring import trained_game
+    from hamgan.sampling.samples import sampler_for
 
-    is_plain = given.latents is None and given.condition is None and given.value_range is None
-    if given.where and not is_plain:
-        parser.error("--where cannot be given with --latents, --condition or --value_range.")
-    if is_plain and (
-        said := write_table_samples(
-            given.ckpt_path, given.out, given.count, given.seed, given.label, given.where
-        )
-    ):
-        print(said)
-        return FINISHED
-
-    if given.count is None:
-        given.count = USUAL_COUNT
-
-    game = trained_game(given.ckpt_path)
-    if isinstance(game, TableGAN) and game.schema is not None:
-        check_table_inputs(given.latents, given.condition, given.value_range)
-    inputs = SampleInputs(
-        game, given.count, given.seed, given.label, given.latents, given.condition
-    )
-    stream_samples(game, inputs, given.out, given.value_range)
-    print(f"Wrote {inputs.count:,} samples of the shape {stored_shape(game.spec)} to {given.out}.")
+    options = {name: value for name, value in vars(given).items() if value is not None}
+    game = trained_game(options.pop("ckpt_path"))
+    print(sampler_for(game).write(SampleRequest(**options)))
     return FINISHED

@@ -233,7 +233,8 @@ class GAN(Game):
         if latents.shape[1:] == (math.prod(shape_of(self.latent_dim)),):
             inputs[0] = inputs[0].unflatten(1, shape_of(self.latent_dim))
         with evaluating(network):
-            return call_generator(network, *inputs).reshape(len(latents), *self.spec.shape)
+            # Not len(latents), which would fix the batch size in an exported graph.
+            return call_generator(network, *inputs).reshape(latents.shape[0], *self.spec.shape)
 
     def predict_step(self, batch: Any, *_: Any) -> Tensor:
         """Samples for a tensor of latents, or for the latents and labels in a batch of the data."""

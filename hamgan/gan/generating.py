@@ -3,39 +3,44 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from hamgan.gan.data import shape_of
 from hamgan.support.randomness import normal_rows
 
 
-def latent_shape_of(game: Any) -> tuple[int, ...]:
-    return shape_of(game.latent_dim)
+@runtime_checkable
+class Generative(Protocol):
+    """A game that can be sampled, exported and reported on, once fitted on a `GANDataModule`."""
+
+    def generate(self, latents: Tensor, *condition: Tensor) -> Tensor:
+        """Return a sample for each latent, and label or condition, all as training sees them."""
+
+    def parameters(self) -> Iterator[nn.Parameter]: ...
+
+
+def is_generative(game: object) -> TypeGuard[Generative]:
+    return callable(getattr(game, "generate", None))
 
 
 def latent_rows(key: int, rows: NDArray[np.int64], shape: tuple[int, ...]) -> Tensor:
-    """Standard normal latents, each a function of the key and its row's number."""
+    """Return standard normal latents, each a function of the key and its row's number."""
     return normal_rows(key, rows, math.prod(shape)).reshape(len(rows), *shape)
 
 
-def generated(game: Any, *inputs: Tensor) -> Tensor:
-    """`game.generate` on latents, and labels or conditions, of any type and from any device."""
-    return game.generate(*moved_to(game, *inputs))
-
-
-def moved_to(game: nn.Module, *inputs: Tensor) -> list[Tensor]:
+def generated(game: Generative, *inputs: Tensor) -> Tensor:
+    """Call `game.generate` on inputs of any type and from any device."""
     like = next(each for each in game.parameters() if each.is_floating_point())
-    return [each.to(like if each.is_floating_point() else like.device) for each in inputs]
+    return game.generate(*(x.to(like if x.is_floating_point() else like.device) for x in inputs))
 
 
 @contextmanager
 def evaluating(whole: nn.Module) -> Iterator[None]:
-    """Eval mode with no gradients. Afterwards each part has its own mode again.
+    """Switch to eval mode with no gradients. Afterwards each part has its own mode again.
 
     Around a game's `generate`, give the game: it may call more than the generator.
     """
@@ -50,7 +55,7 @@ def evaluating(whole: nn.Module) -> Iterator[None]:
 
 
 def in_mixed_batches(function: Callable[..., Tensor], size: int, *inputs: Tensor) -> Tensor:
-    """`function` of all rows, in their order, on the CPU.
+    """Apply `function` to all rows, and return the results in their order, on the CPU.
 
     It sees full batches of shuffled rows, as in training. So a network may need that size, and
     its batch statistics do not depend on the count or on how the rows are sorted.

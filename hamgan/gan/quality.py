@@ -14,16 +14,10 @@ from hamgan.games.base import Game
 from hamgan.gan.collapse import CollapseWatch
 from hamgan.gan.data import GANDataModule
 from hamgan.gan.game import GAN
-from hamgan.gan.generating import (
-    evaluating,
-    generated,
-    in_mixed_batches,
-    latent_rows,
-)
+from hamgan.gan.generating import evaluating, generated, in_mixed_batches, is_generative, latent_rows
 from hamgan.metrics.learned_features import shrunk
 from hamgan.metrics.pictures import Picture, pair_grid, picture_of
 from hamgan.monitors.base import Monitor
-from hamgan.paper.gaussian import GaussianGAN
 from hamgan.support.errors import InputError, check_choice, check_count, warn
 from hamgan.support.limits import check_generated
 from hamgan.support.randomness import derive_seed, seeded, stream
@@ -43,8 +37,8 @@ class QualityMonitor(Monitor):
     `generate(latents)`, or `generate(latents, labels)` for conditional data.
 
     Args:
-        every: Steps between measurements; 0 turns them off.
-        count: Generated samples, and the most real ones, to compare.
+        every: The number of steps between measurements; 0 turns them off.
+        count: The number of generated samples to compare, and of real ones at most.
         extra: Slower metrics to log as well.
         features: Compare this module's outputs instead of raw values. It is given samples as
             training sees them, and must keep the batch axis. A `hamgan.metrics.LearnedFeatures` is
@@ -72,13 +66,13 @@ class QualityMonitor(Monitor):
         self._was_asked_for = every != 0 and settings != (_EVERY, _COUNT, [], None)
 
     def suits(self, game: Game) -> bool:
-        return callable(getattr(game, "generate", None)) and not isinstance(game, GaussianGAN)
+        return is_generative(game) and not getattr(game, "measures_own_quality", False)
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
         if not hasattr(self, "data"):
             return
-        if not callable(getattr(pl_module, "generate", None)):
+        if not is_generative(pl_module):
             self._say_unused(f"{type(pl_module).__name__} has no method generate(latents)")
         elif not isinstance(self.data, GANDataModule):
             self._say_unused(f"the data is a {type(self.data).__name__}")
@@ -129,7 +123,7 @@ class QualityMonitor(Monitor):
         return {f"quality/{name}": float(value) for name, value in values.items()}
 
     def _to_learn_from(self) -> list[Tensor]:
-        """Images and any labels. They are the same whatever the seed, so runs share a network."""
+        """Return the same images and labels whatever the seed, so that runs share a network."""
         data, most = self.data, quality.LearnedFeatures.most_images
         chosen = np.sort(stream(0, "features").choice(data.size, min(most, data.size), False))
         parts = []
@@ -158,11 +152,14 @@ class QualityMonitor(Monitor):
         return True
 
     def _generated(self, x: Tensor, *inputs: Tensor) -> Tensor:
-        data = self.data
+        game, data = self.game, self.data
+        assert is_generative(game)
         size = min(data.batch_size, data.micro_batch_size or data.batch_size)
 
         def batch(*given: Tensor) -> Tensor:
-            return generated(self.game, *given).reshape(len(given[0]), *data.spec.shape)
+            return generated(game, *given).reshape(
+                len(given[0]), *data.spec.shape
+            )
 
         with evaluating(self.game):
             return self.field.at(x, lambda: in_mixed_batches(batch, size, *inputs))

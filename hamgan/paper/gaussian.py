@@ -28,6 +28,7 @@ class GaussianGAN(Game):
 
     player_names = ("generator", "discriminator")
     latent_dim = 1
+    measures_own_quality = True  # in `metrics`, so QualityMonitor leaves it alone
     generator: nn.Parameter
     discriminator: nn.Parameter
 
@@ -81,7 +82,7 @@ class GaussianGAN(Game):
         return {"spec": asdict(self.spec)} if hasattr(self, "spec") else {}
 
     def rebuild_from(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
-        if not hasattr(self, "generator") and "spec" in description:
+        if not hasattr(self, "spec") and "spec" in description:
             self.spec = DataSpec(**description["spec"])
             self.generator = nn.Parameter(torch.zeros(2, dtype=torch.float64))
             self.discriminator = nn.Parameter(torch.zeros(self._size - 2, dtype=torch.float64))

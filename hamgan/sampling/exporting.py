@@ -1,35 +1,37 @@
 """Writes a generator as a file that runs without hamgan, once that is seen to give its samples."""
 
-import builtins
 import io
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr
 from dataclasses import dataclass
 from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.export import Dim, ExportedProgram
-from torch.overrides import TorchFunctionMode
+from torch.export import ExportedProgram
 
 from hamgan.gan.average import copy_of
-from hamgan.gan.generating import latent_rows, moved_to
-from hamgan.sampling.generator import TrainedGenerator, restored_game, to_training_units
-from hamgan.sampling.inputs import SampleInputs
-from hamgan.sampling.samples import sample
+from hamgan.gan.generating import latent_rows
+from hamgan.sampling.generator import to_training_units
+from hamgan.sampling.protocols import Sampler, SampleRequest
+from hamgan.sampling.restoring import Model, trained_game
+from hamgan.sampling.samples import sampler_for
+from hamgan.sampling.tracing import traced
+from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError
 from hamgan.support.files import replacing
-from hamgan.support.randomness import seeded, stream
+from hamgan.support.randomness import derive_seed, seeded, stream
 
-#: Of a sample's size, as training sees it. Rounding in another runtime stays far below this.
+#: Relative to a sample's size, as training sees it. Another runtime's rounding is far less.
 _TOLERANCE = 1e-4
 _TRACED_BATCH, _TRIED_BATCHES = 5, (1, 2, 37)
+_USE_SHAPE = "In arithmetic, use latents.shape[0] in place of len(latents)."
 _NOISY_BATCHES = tuple(range(60, 76))  # a thousand samples fix a spread to a few percent
 
 Run = Callable[..., Tensor]
@@ -52,32 +54,32 @@ class Exported:
 
 
 def export_generator(
-    path: str | PathLike[str], out: str | PathLike[str], generator: nn.Module | None = None
+    path: Model, out: str | PathLike[str], generator: nn.Module | None = None
 ) -> Exported:
-    """Write a checkpoint's generator to a .pt2 or .onnx file, for any batch size.
+    """Write a trained generator to a .pt2 or .onnx file, for any batch size.
 
     Args:
-        path: The checkpoint of a GAN or a GaussianGAN.
-        out: It is replaced, but only by a file that gives what `sample` does.
-        generator: As for `load_generator`.
+        path: The checkpoint of a game that has `generate`, or the fitted game.
+        out: The file to write. It is replaced only by one that gives what `sample` does.
+        generator: As for `sample`.
     """
     out = Path(out).expanduser()
     is_onnx = _is_onnx(out)
-    whole = TrainedGenerator(restored_game(Path(path), generator).cpu()).eval()
-    example = _inputs(whole, _TRACED_BATCH, 0)
-    module = _without_idle_parts(whole, example)
+    sampler = sampler_for(trained_game(path, generator, copy=True).cpu())
+    module = copy_of(sampler.module()).eval().requires_grad_(False)
+    example = _inputs(sampler, _TRACED_BATCH)
     if is_onnx:
         module.float()  # onnxruntime lacks most layers in float64
     try:
         with _quiet(), seeded(0):
-            program = _traced(module, example)
+            program = traced(module, tuple(example.values()))
             content, run = _as_onnx(program, list(example)) if is_onnx else _as_pt2(program)
     except Exception as error:  # tracing fails in many ways, each with pages of advice
         raise InputError(
             f"The generator cannot be exported: {_cause(error)} Its forward must take any batch "
-            "size, use torch alone, and not branch on a tensor's values."
+            f"size, use torch alone, and not branch on a tensor's values. {_USE_SHAPE}"
         ) from error
-    error_found = _compared(whole, run, shares_noise=not is_onnx)
+    error_found = _compared(sampler, run, shares_noise=not is_onnx)
     with replacing(out) as file:
         file.write(content)
     shapes = {name: tuple(value.shape[1:]) for name, value in example.items()}
@@ -95,9 +97,10 @@ def _is_onnx(out: Path) -> bool:
     return True
 
 
-def _inputs(module: TrainedGenerator, count: int, key: int) -> dict[str, Tensor]:
-    spec, random = module.spec, stream(key, "export")
-    inputs = {"latents": latent_rows(key, np.arange(count), module.latent_shape).float()}
+def _inputs(sampler: Sampler, count: int) -> dict[str, Tensor]:
+    module: Any = sampler.module()
+    spec, random = module.spec, stream(count, "export")
+    inputs = {"latents": latent_rows(count, np.arange(count), module.latent_shape).float()}
     if spec.condition is not None:
         drawn = torch.from_numpy(random.uniform(-1, 1, (count, *spec.condition.shape)))
         inputs["condition"] = spec.condition.to_data_units(drawn).float()
@@ -106,68 +109,8 @@ def _inputs(module: TrainedGenerator, count: int, key: int) -> dict[str, Tensor]
     return inputs
 
 
-def _as_arguments(inputs: Iterable[Tensor]) -> dict[str, Any]:
-    """For `sample`."""
-    return dict(zip(("latents", "condition"), inputs, strict=False))
-
-
-class _Reads(TorchFunctionMode):
-    """Notes every tensor that a computation reads."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.seen: set[int] = set()
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for given in (*args, *(kwargs or {}).values()):
-            self.seen.update(map(id, given if isinstance(given, list | tuple) else [given]))
-        return func(*args, **(kwargs or {}))
-
-
-def _without_idle_parts(whole: TrainedGenerator, example: dict[str, Tensor]) -> nn.Module:
-    """The file would hold every weight of the game, and so give the discriminator away."""
-    module: Any = copy_of(whole).requires_grad_(False)
-    served = SampleInputs(module.game, **_as_arguments(example.values())).take(np.arange(2))
-    inputs = moved_to(module.game, *served)
-    with seeded(0), _Reads() as reads:
-        module.game.generate(*inputs)
-    for name, child in list(module.game.named_children()):
-        tensors = [*child.parameters(), *child.buffers()]
-        if tensors and reads.seen.isdisjoint(map(id, tensors)):
-            setattr(module.game, name, nn.Identity())
-    return module
-
-
-def _traced(module: nn.Module, example: dict[str, Tensor]) -> ExportedProgram:
-    batch, inputs = Dim("batch"), tuple(example.values())
-    with torch.no_grad(), _symbolic_len():
-        program = torch.export.export(module, inputs, dynamic_shapes=[{0: batch} for _ in inputs])
-    for node in list(program.graph.nodes):
-        node.meta.pop("stack_trace", None)  # the paths and lines of the user's own code
-        # Each cast comes with a check that its input has the example's type: bytes would fail it.
-        if "assert_tensor_metadata" in node.name:
-            program.graph.erase_node(node)
-    program.graph_module.recompile()
-    return program
-
-
-@contextmanager
-def _symbolic_len() -> Iterator[None]:
-    """Python's `len` makes an int, so `len(latents)` would fix the batch size in the graph."""
-    plain = builtins.len
-
-    def symbolic(value: Any, /) -> int:
-        return value.shape[0] if isinstance(value, Tensor) and value.ndim else plain(value)
-
-    builtins.len = symbolic
-    try:
-        yield
-    finally:
-        builtins.len = plain
-
-
 def _as_pt2(program: ExportedProgram) -> tuple[bytes, Run]:
-    """The file's content, and that content as loaded again."""
+    """Return the file's content, and the function that loading it gives."""
     torch.export.save(program, file := io.BytesIO())
     return file.getvalue(), torch.export.load(io.BytesIO(file.getvalue())).module()
 
@@ -193,27 +136,28 @@ def _as_onnx(program: ExportedProgram, names: list[str]) -> tuple[bytes, Run]:
     return content, run
 
 
-def _outputs(whole: TrainedGenerator, run: Run, batches: tuple[int, ...]) -> list[Tensor]:
-    """Of the file, of `sample`, and of `sample` with other noise, in training's units."""
+def _outputs(sampler: Sampler, run: Run, batches: tuple[int, ...]) -> list[Tensor]:
+    """Return the samples of the file, of `sample` and of another seed, in training's units."""
     found, wanted, again = [], [], []
     for count in batches:
-        inputs = list(_inputs(whole, count, count).values())
-        options = _as_arguments(inputs)
-        wanted.append(sample(whole.game, seed=0, **options))
-        again.append(sample(whole.game, seed=1, **options))
+        latents, *second = _inputs(sampler, count).values()
+        condition = second[0] if second else None
+        wanted.append(sampler.sample(SampleRequest(latents=latents, condition=condition)))
+        again.append(sampler.sample(SampleRequest(seed=1, latents=latents, condition=condition)))
         try:
-            with seeded(SampleInputs(whole.game, **options).key):
-                found.append(run(*inputs).reshape(wanted[-1].shape))
+            with seeded(derive_seed(0, "samples")):  # the noise that `sample` draws
+                found.append(run(latents, *second).reshape(wanted[-1].shape))
         except Exception as error:
             raise InputError(
                 f"The exported generator fails on a batch of {count}, so nothing was written: "
-                f"{_cause(error)} Its forward must treat every batch size alike."
+                f"{_cause(error)} Its forward must treat every batch size alike. {_USE_SHAPE}"
             ) from error
-    return [to_training_units(whole.spec, torch.cat(each)) for each in (found, wanted, again)]
+    spec = cast(DataSpec, sampler.module().spec)
+    return [to_training_units(spec, torch.cat(each)) for each in (found, wanted, again)]
 
 
-def _compared(whole: TrainedGenerator, run: Run, shares_noise: bool) -> float | None:
-    file, own, other = _outputs(whole, run, _TRIED_BATCHES)
+def _compared(sampler: Sampler, run: Run, shares_noise: bool) -> float | None:
+    file, own, other = _outputs(sampler, run, _TRIED_BATCHES)
     if not own.isfinite().all():
         raise InputError("The generator's samples are not finite. Export an earlier checkpoint.")
     error_found, size = float((file - own).abs().max()), max(1.0, float(own.abs().max()))
@@ -221,13 +165,13 @@ def _compared(whole: TrainedGenerator, run: Run, shares_noise: bool) -> float | 
         return error_found
     if not shares_noise and not torch.equal(own, other):
         # With noise of its own, the file should be as far from `sample` as a second `sample` is.
-        file, own, other = _outputs(whole, run, _NOISY_BATCHES)
+        file, own, other = _outputs(sampler, run, _NOISY_BATCHES)
         if 0.8 < (file - own).norm() / (other - own).norm() < 1.25:
             return None
     raise InputError(
         f"The exported generator differs from `sample` by {error_found:.1e}, so nothing was "
         "written. Look in its forward for noise from `random` or NumPy, for dropout that stays "
-        "on, for state that changes, and for a branch on the batch size."
+        f"on, for state that changes, and for a branch on the batch size. {_USE_SHAPE}"
     )
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hamgan.metrics.pictures import picture_of
+from hamgan.metrics.pictures import Picture, picture_of
 from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError
 from hamgan.support.files import replacing
@@ -63,13 +63,8 @@ def check_room(path: Path, size: int) -> None:
         )
 
 
-def write_samples(path: Path, spec: DataSpec, samples: Tensor, labels: Tensor | None) -> None:
-    """`samples` are as training sees them."""
-    write_chunks(path, spec, len(samples), [Chunk(samples, labels)])
-
-
 def write_chunks(path: Path, spec: DataSpec, count: int, chunks: Iterable[Chunk]) -> None:
-    """All but a picture are written as they come."""
+    """Write the chunks as they come. Only a picture needs them all in memory."""
     with replacing(path.expanduser()) as file:
         _WRITERS[path.suffix.lower()](file, spec, count, chunks)
 
@@ -118,8 +113,8 @@ def _table(file: IO[bytes], spec: DataSpec, count: int, chunks: Iterable[Chunk])
     # A spreadsheet may split at ; or a tab, which would start a new cell inside a bare name.
     split = any(mark in name for name in (*header, *spec.classes) for mark in ";\t")
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC if split else csv.QUOTE_MINIMAL)
-    writer.writerow(map(_inert, header))
-    classes = [_inert(each) for each in spec.classes]
+    writer.writerow(map(_escape_formula, header))
+    classes = [_escape_formula(each) for each in spec.classes]
     for samples, labels in chunks:
         rows = (row.tolist() for row in spec.to_data_units(samples).reshape(len(samples), -1))
         if labels is not None:
@@ -128,7 +123,7 @@ def _table(file: IO[bytes], spec: DataSpec, count: int, chunks: Iterable[Chunk])
     text.detach()
 
 
-def _inert(name: str) -> str:
+def _escape_formula(name: str) -> str:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     return f"'{name}" if _FORMULA.match(name) else name
 
@@ -136,12 +131,16 @@ def _inert(name: str) -> str:
 def _picture(file: IO[bytes], spec: DataSpec, count: int, chunks: Iterable[Chunk]) -> None:
     from PIL import Image
 
+    Image.fromarray(picture_of_chunks(spec, chunks)).save(file, "PNG")
+
+
+def picture_of_chunks(spec: DataSpec, chunks: Iterable[Chunk]) -> Picture:
     parts, labels = zip(*chunks, strict=True)
     samples, columns = torch.cat(parts), None
     classes = 0 if labels[0] is None else len(torch.cat(labels).unique())
     if classes > 1:  # each column has one class
         columns = classes * max(1, round(math.sqrt(len(samples)) / classes))
-    Image.fromarray(picture_of(spec, samples, columns=columns)).save(file, "PNG")
+    return picture_of(spec, samples, columns=columns)
 
 
 _WRITERS = {".npy": _array, ".npz": _archive, ".csv": _table, ".png": _picture}

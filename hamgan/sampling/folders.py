@@ -28,7 +28,7 @@ def names_a_folder(out: str | PathLike[str]) -> bool:
     return os.fspath(out).endswith(("/", os.sep)) or path.is_dir() or not path.suffix
 
 
-def check_image_folder(
+def _check_folder(
     folder: Path, spec: DataSpec, count: int, value_range: Sequence[float] | None
 ) -> None:
     if not spec.image:
@@ -56,9 +56,10 @@ def write_images(
     sources: Sequence[str] = (),
     value_range: Sequence[float] | None = None,
 ) -> None:
-    """PNG files, named like the files in `sources`, or else by their number and their class."""
+    """Write PNG files, named like the files in `sources`, or else by their number and class."""
     from PIL import Image
 
+    _check_folder(folder, spec, count, value_range)
     names, number = _names_like(sources), 0
     with _filling(folder) as staged, progress_bar(total=count, delay=2, leave=False) as bar:
         for samples, labels in chunks:
@@ -116,9 +117,8 @@ def _filling(folder: Path) -> Iterator[Path]:
         staged.mkdir(parents=True)
         try:
             yield staged
-            while entries := _some_entries(staged):
-                for name in entries:
-                    os.replace(os.path.join(staged, name), os.path.join(folder, name))
+            for name in os.listdir(staged):
+                os.replace(os.path.join(staged, name), os.path.join(folder, name))
         finally:
             shutil.rmtree(staged, ignore_errors=True)
             if is_new:
@@ -126,8 +126,3 @@ def _filling(folder: Path) -> Iterator[Path]:
                     folder.rmdir()  # only if it is empty
     except OSError as error:
         raise write_error(folder, error) from error
-
-
-def _some_entries(folder: Path) -> list[str]:
-    with os.scandir(folder) as entries:
-        return [entry.name for entry, _ in zip(entries, range(10_000), strict=False)]

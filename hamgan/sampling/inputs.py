@@ -1,7 +1,7 @@
 """What a generator is given for each sample: the user's latents and conditions, or drawn ones."""
 
 import math
-from collections.abc import Sequence, Sized
+from collections.abc import Sized
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hamgan.gan.game import GAN
-from hamgan.gan.generating import latent_rows, latent_shape_of
-from hamgan.paper.gaussian import GaussianGAN
+from hamgan.gan.generating import latent_rows
 from hamgan.sampling.generator import to_training_units
+from hamgan.sampling.protocols import DEFAULT_COUNT, Given, SampleRequest
 from hamgan.sources.image_folder import Pictures
 from hamgan.sources.pairs import read_conditions
 from hamgan.sources.spec import DataSpec
@@ -23,62 +22,45 @@ from hamgan.support.errors import InputError, check_count
 from hamgan.support.randomness import derive_seed
 
 
-class _NotGiven(int):
-    """A default that can be told from the same number, given."""
-
-
-USUAL_COUNT = _NotGiven(100)
-
-Given = Tensor | NDArray[Any] | Sequence[Any] | str | PathLike[str]
-
-
 class SampleInputs:
-    """Checks `sample`'s arguments against the game, and serves them by row.
+    """Checks a request against the data's spec, and serves its latents and conditions by row.
 
     Attributes:
-        count: How many samples they ask for.
-        key: Seeds the latents, and any noise of the generator's own.
+        count: How many samples it asks for.
+        key: The seed of the latents, and of any noise of the generator's own.
         names: The files that the conditions came from, if there is one for each sample.
     """
 
-    def __init__(
-        self,
-        game: GAN | GaussianGAN,
-        count: int = USUAL_COUNT,
-        seed: int = 0,
-        label: str | int | None = None,
-        latents: Given | None = None,
-        condition: Given | None = None,
-    ) -> None:
+    def __init__(self, spec: DataSpec, shape: tuple[int, ...], request: SampleRequest) -> None:
+        count, latents, condition = request.count, request.latents, request.condition
         check_count("count", count)
-        check_count("seed", seed, least=0)
-        self.key = derive_seed(seed, "samples")
-        self._shape = latent_shape_of(game)
-        self._latents = None if latents is None else _latents(latents, self._shape)
-        self._second = _labels_or_conditions(game.spec, label, condition)
+        check_count("seed", request.seed, least=0)
+        self.key, self._shape = derive_seed(request.seed, "samples"), shape
+        self._latents = None if latents is None else _latents(latents, shape)
+        self._second = _labels_or_conditions(spec, request.label, condition)
         self.count = _count(count, self._latents, None if condition is None else self._second)
         names = self._second.names if isinstance(self._second, Pictures) else []
         self.names = names if len(names) == self.count else []
 
     def take(self, rows: NDArray[np.int64]) -> list[Tensor]:
-        """The arguments of `generate`."""
+        """Return the arguments of `generate` for these rows."""
         given = self._latents
         latents = latent_rows(self.key, rows, self._shape) if given is None else given[rows]
         if self._second is None:
             return [latents]
-        places = torch.from_numpy(rows % len(self._second))
+        indices = torch.from_numpy(rows % len(self._second))
         if isinstance(self._second, Pictures):  # read as they are needed
-            return [latents, self._second.take(places)[0]]
-        return [latents, self._second[places]]
+            return [latents, self._second.take(indices)[0]]
+        return [latents, self._second[indices]]
 
 
 def stored_shape(spec: DataSpec) -> tuple[int, ...]:
-    """Of one sample, as the data itself lays it out."""
+    """Return the shape of one sample, as the data itself lays it out."""
     return tuple(spec.to_data_units(torch.zeros(1, *spec.shape)).shape[1:])
 
 
 def _count(count: int, latents: Tensor | None, conditions: Sized | None) -> int:
-    sizes = {} if count is USUAL_COUNT else {"count": count}
+    sizes = {} if count is DEFAULT_COUNT else {"count": count}
     if latents is not None:
         sizes["latents"] = len(latents)
     if conditions is not None and (len(conditions) > 1 or not sizes):
@@ -102,7 +84,7 @@ def _latents(given: Given, shape: tuple[int, ...]) -> Tensor:
 def _labels_or_conditions(
     spec: DataSpec, label: str | int | None, condition: Given | None
 ) -> Tensor | Pictures | None:
-    """They repeat, if there are more samples."""
+    """Return the second argument of `generate`. Its rows repeat if there are more samples."""
     if label is not None and condition is not None:
         raise InputError("label and condition both choose what to generate. Give one.")
     if spec.condition is not None and label is None:

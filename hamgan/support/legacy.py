@@ -15,6 +15,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import hamgan
 from hamgan.support.errors import warn
 from hamgan.support.shipped import CONFIGS, PARTS, REVISION
 
@@ -36,7 +37,7 @@ _MOVED = {
     "hamgan.methods.schedules": "hamgan.solver.schedules",
     "hamgan.monitors.quality": "hamgan.gan.quality",
     "hamgan.runs.exporting": "hamgan.sampling.exporting",
-    "hamgan.runs.generator": "hamgan.sampling.generator",
+    "hamgan.runs.generator": "hamgan.sampling.samples",
     "hamgan.runs.samples": "hamgan.sampling.samples",
     "hamgan.runs.table_samples": "hamgan.tables.samples",
 }
@@ -128,6 +129,20 @@ def overrides_extra_losses(gan: Any, base: Any) -> bool:
     code = inspect.unwrap(hook).__code__
     takes = code.co_argcount - inspect.ismethod(gan.extra_losses)
     return takes >= 3 or bool(code.co_flags & inspect.CO_VARARGS)
+
+
+# Checkpoints that do not name their game's class.
+
+
+def game_without_config(checkpoint: dict[str, Any]) -> Any:
+    """Return a new TableGAN or GaussianGAN if the checkpoint's keys are theirs, or else None."""
+    saved, weights = checkpoint["hamgan"], checkpoint["state_dict"]
+    if sizes := saved.get("table", {}).get("generator"):
+        return hamgan.TableGAN(hamgan.MLPGenerator(**sizes))
+    if "generator" in weights and "latent_dim" not in saved:
+        has_bias = len(weights["discriminator"]) == 3
+        return hamgan.GaussianGAN("saturating" if has_bias else "wasserstein")
+    return None
 
 
 # Checkpoints of format 1.

@@ -1,1 +1,3 @@
-"""The table synthesiser."""
+"""The table synthesiser. It uses only what a package outside hamgan could."""
+
+from hamgan.tables import samples as samples  # registers the sampler

@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from hamgan.sampling.protocols import ReportRequest
+from hamgan.sampling.report.page import rendered
 from hamgan.support.errors import InputError
 from hamgan.support.randomness import stream
 from hamgan.tables import scores
 from hamgan.tables.charts import column_chart, distance_chart
-from hamgan.tables.checkpoint import restore_table_gan
 from hamgan.tables.column_types import Fresh
 from hamgan.tables.draws import draw_rows
+from hamgan.tables.game import TableGAN
 from hamgan.tables.opening import READER_OPTIONS, open_sheet
 from hamgan.tables.pairs import associations, binned
 from hamgan.tables.rereading import values_as
-from hamgan.tables.samples import caveat
 from hamgan.tables.schema import Schema, digest_of
 
 _GENERATED = 5000
@@ -23,23 +24,27 @@ _MOST_COMPARED = 50_000  # training rows, in the search for the nearest
 _MOST_PAIRED = 30  # columns
 
 
-def table_section(
-    checkpoint: dict[str, Any],
-    path: Path,
-    options: dict[str, Any],
-    source: str | None,
-    held_out: str | None,
-    seed: int,
-    notices: list[str],
-) -> dict[str, Any]:
-    game = restore_table_gan(checkpoint, path)
-    schema, random = game.schema, stream(seed, "report")
-    assert schema is not None
-    if said := caveat(game):
-        notices.append(said)
+def caveat(game: TableGAN) -> str:
+    """Return what a user of the game's rows should know, if anything."""
+    if game.finish is not None:
+        return game.finish.fault
+    return (
+        "This checkpoint was saved during training, so its rows are neither filtered nor checked "
+        "for copies. The last.ckpt of a finished run gives better ones."
+    )
+
+
+def table_section(game: TableGAN, schema: Schema, request: ReportRequest) -> str:
+    source, held_out, notices = request.source, request.held_out, request.notices
+    options = request.saved.get("config", {}).get("data", {}).get("init_args", {})
+    random = stream(request.seed, "report")
+    if message := caveat(game):
+        notices.append(message)
     real = None
     try:
-        real = random.permutation(_read(schema, source or options.get("source"), options))
+        real = random.permutation(
+            _read(schema, options.get("source") if source is None else source, options)
+        )
     except InputError as error:
         if source is not None or held_out is not None:
             raise
@@ -52,7 +57,7 @@ def table_section(
     held = None if held_out is None else random.permutation(_read(schema, held_out, options))
     made = draw_rows(game.row_maker(), _GENERATED, random, {})
     tables = {"generated": made} if real is None else {"real": real, "generated": made}
-    return {
+    values = {
         "rows": schema.rows,
         "generated": len(made),
         "relations": [relation.describe(schema.names) for relation in schema.relations],
@@ -61,15 +66,16 @@ def table_section(
             for place, column in enumerate(schema.columns)
         ],
         "pairs": _pairs(schema, tables),
-        "checks": None if real is None else _checks(schema, real, held, made, seed),
+        "checks": None if real is None else _checks(schema, real, held, made, request.seed),
     }
+    return rendered(Path(__file__).with_name("report.html"), values)
 
 
 def _read(schema: Schema, source: object, options: dict[str, Any]) -> np.ndarray:
-    if not isinstance(source, str):
+    if source is None:
         raise InputError("The checkpoint names no file of data.")
     # The options that describe one kind of file may not suit another.
-    same_kind = Path(source).suffix == Path(str(options.get("source"))).suffix
+    same_kind = Path(str(source)).suffix == Path(str(options.get("source"))).suffix
     own = options if same_kind else {}
     found = open_sheet(
         source,

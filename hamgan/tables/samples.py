@@ -1,7 +1,7 @@
 """Draws rows from a trained TableGAN, or from its checkpoint alone."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import product
 from os import PathLike
 from pathlib import Path
@@ -9,22 +9,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from hamgan.runs.checkpoint_file import read_checkpoint
-from hamgan.sampling.files import check_sample_file, write_samples
-from hamgan.sampling.inputs import USUAL_COUNT
+from hamgan.games.base import Game
+from hamgan.sampling.files import Chunk, check_sample_file, write_chunks
+from hamgan.sampling.protocols import ReportRequest, Sampler, SampleRequest
+from hamgan.sampling.restoring import trained_game
+from hamgan.sampling.samples import sampler_for
 from hamgan.sources.sheets.csv_numbers import is_missing, is_number
 from hamgan.sources.sheets.numeric_table import find_column, tidy_name
 from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, check_count
 from hamgan.support.limits import check_generated
 from hamgan.support.randomness import seeded, stream
-from hamgan.tables.checkpoint import is_table_checkpoint, restore_table_gan
 from hamgan.tables.column_types import Category
 from hamgan.tables.draws import Condition, draw_rows
 from hamgan.tables.files import check_table_file, write_table
 from hamgan.tables.game import TableGAN
+from hamgan.tables.report import caveat, table_section
 from hamgan.tables.schema import Schema
 
 if TYPE_CHECKING:
@@ -44,136 +46,133 @@ def sample_table(
     seed: int = 0,
     out: str | PathLike[str] | None = None,
 ) -> "pd.DataFrame":
-    """Generated rows, with the table's columns and types.
+    """Generate rows with the table's columns and types.
 
     Args:
         model: A trained TableGAN, or the path of a checkpoint of one.
-        count: How many.
-        where: From names of columns to the values that they must have; None stands for a gap.
+        count: How many rows to make.
+        where: The values that columns must have, by name. None stands for a missing value.
             The values in a list take turns, which gives equal numbers of each.
         seed: The same seed gives the same rows.
         out: Also write them to this .csv, .tsv, .csv.gz, .xlsx or .parquet file.
     """
-    game, schema = _trained(model)
-    if out is not None:
-        check_table_file(Path(out), count)
-    values = _values(game, count, seed, _conditions(schema, where or {}))
-    if out is not None:
-        write_table(Path(out), schema, values)
-    return schema.frame(values)
-
-
-def sample_numbers(
-    model: str | PathLike[str] | TableGAN,
-    count: int,
-    seed: int = 0,
-    label: str | int | None = None,
-    out: str | PathLike[str] | None = None,
-    where: Mapping[str, Any] | None = None,
-) -> Tensor:
-    """What `hamgan.sample` gives for a table of numbers: a matrix without the label column.
-
-    It cannot show its classes, so by default they take turns, in order.
-    """
-    game, schema = _trained(model)
-    if (places := schema.number_columns()) is None:
-        raise InputError(
-            "This table holds more than numbers, so its rows make no array or picture. Write "
-            ".csv, .xlsx or .parquet, or call hamgan.sample_table."
-        )
-    classes = _classes(schema) if schema.conditional else []
-    names = tuple(schema.names[place] for place in places)
-    spec = DataSpec((len(names),), columns=names, classes=tuple(classes), class_column=schema.label)
-    if out is not None:
-        check_sample_file(Path(out), spec, count)
-    where = ({schema.label: classes} if classes else {}) | _with_label(schema, where or {}, label)
-    values = _values(game, count, seed, _conditions(schema, where))
-    numbers, labels = torch.from_numpy(schema.numbers(values)), None
-    if classes:
-        place = schema.names.index(schema.label)
-        labels = torch.tensor(
-            list(map(classes.index, schema.columns[place].texts(values[:, place])))
-        )
-    if out is not None:
-        write_samples(Path(out), spec, numbers, labels)
-    return numbers
-
-
-def write_table_samples(
-    ckpt_path: str,
-    out: str,
-    count: int | None,
-    seed: int,
-    label: str | None,
-    where: list[str] | None,
-) -> str | None:
-    """For `hamgan sample`: the line to print, or None for a checkpoint that is no TableGAN's."""
-    path = Path(ckpt_path).expanduser()
-    checkpoint = read_checkpoint(path)
-    if not is_table_checkpoint(checkpoint):
-        if where:
-            raise InputError(
-                f"--where fixes a table's columns, and {path} is no TableGAN's checkpoint. Train "
-                "with --config table, or choose a class with --label."
-            )
-        return None
-    game, schema = _trained(restore_table_gan(checkpoint, path))
-    count = USUAL_COUNT if count is None else count
-    wanted = _parsed(schema, where or [])
-    if Path(out).suffix.lower() in _ARRAY_ENDINGS:
-        shape = tuple(sample_numbers(game, count, seed, label, out, wanted).shape[1:])
-        return f"Wrote {count:,} samples of the shape {shape} to {out}."
-    check_table_file(Path(out), count)
-    conditions = _conditions(schema, _with_label(schema, wanted, label))
-    write_table(Path(out), schema, _values(game, count, seed, conditions))
-    return f"Wrote {count:,} rows of {len(schema.columns):,} columns to {out}."
-
-
-def _trained(model: object) -> tuple[TableGAN, Schema]:
-    if isinstance(model, str | PathLike):
-        path = Path(model).expanduser()
-        checkpoint = read_checkpoint(path)
-        model = restore_table_gan(checkpoint, path) if is_table_checkpoint(checkpoint) else None
-    if not isinstance(model, TableGAN) or model.schema is None:
+    game = trained_game(model)
+    if not isinstance(game, TableGAN) or game.schema is None:
         raise InputError(
             "Rows come from a TableGAN that has been fitted on a TableDataModule, or from its "
             "checkpoint. For any other GAN, use hamgan.sample."
         )
-    return model, model.schema
+    return game.schema.frame(TableSampler(game, game.schema).rows(count, seed, where or {}, out))
 
 
-def _values(game: TableGAN, count: int, seed: int, conditions: list[Condition]) -> np.ndarray:
-    schema = game.schema
-    assert schema is not None
-    check_count("count", count)
-    check_count("seed", seed, least=0)
-    check_generated(count * len(schema.columns), "count")
-    turns = np.arange(count) % len(conditions)
-    if schema.conditional and conditions == [{}]:
-        conditions, turns = _classes_by_share(schema, count)
-    values = np.empty((count, len(schema.columns)))
-    with seeded(seed):  # for a generator that adds noise of its own
-        maker = game.row_maker()
-        for turn in np.unique(turns):
-            rows, random = turns == turn, stream(seed, "rows", turn)
-            values[rows] = draw_rows(maker, int(rows.sum()), random, conditions[turn])
-    if said := caveat(game):
-        log.warning(said)
-    return values
+@sampler_for.register
+def _sampler(game: TableGAN) -> Sampler:
+    if game.schema is None:  # it was trained as a plain GAN
+        return sampler_for.dispatch(Game)(game)
+    return TableSampler(game, game.schema)
 
 
-def caveat(game: TableGAN) -> str:
-    """What whoever takes its rows should know, if anything."""
-    if game.finish is not None:
-        return game.finish.fault
-    return (
-        "This checkpoint was saved during training, so its rows are neither sifted nor checked for "
-        "copies. The last.ckpt of a finished run gives better ones."
-    )
+class TableSampler:
+    """Draws rows until enough are valid and meet the conditions."""
+
+    def __init__(self, game: TableGAN, schema: Schema) -> None:
+        self.game, self.schema = game, schema
+
+    def sample(self, request: SampleRequest) -> Tensor:
+        """Return a table of numbers as a matrix. It has no label column, so classes take turns."""
+        schema, where = self.schema, self._where(request)
+        if (places := schema.number_columns()) is None:
+            raise InputError(
+                "This table holds more than numbers, so its rows make no array or picture. Write "
+                ".csv, .xlsx or .parquet, or call hamgan.sample_table."
+            )
+        classes = tuple(_classes(schema)) if schema.conditional else ()
+        names = tuple(schema.names[place] for place in places)
+        spec = DataSpec((len(names),), columns=names, classes=classes, class_column=schema.label)
+        if request.out is not None:
+            check_sample_file(Path(request.out), spec, request.count)
+        where = {schema.label: classes} | where if classes else where
+        values = self.rows(request.count, request.seed, where)
+        numbers, labels = torch.from_numpy(schema.numbers(values)), None
+        if classes:
+            place = schema.names.index(schema.label)
+            texts = schema.columns[place].texts(values[:, place])
+            labels = torch.tensor([classes.index(text) for text in texts])
+        if request.out is not None:
+            write_chunks(Path(request.out), spec, len(numbers), [Chunk(numbers, labels)])
+        return numbers
+
+    def write(self, request: SampleRequest) -> str:
+        count, out = request.count, request.out
+        if str(out).lower().endswith(_ARRAY_ENDINGS):
+            shape = tuple(self.sample(request).shape[1:])
+            return f"Wrote {count:,} samples of the shape {shape} to {out}."
+        self.rows(count, request.seed, self._where(request), out)
+        return f"Wrote {count:,} rows of {len(self.schema.columns):,} columns to {out}."
+
+    def module(self) -> nn.Module:
+        raise InputError(
+            "A table's rows are checked and filtered after its generator, so no module alone "
+            "makes them. Use hamgan.sample_table, or train a table of numbers with --model GAN."
+        )
+
+    def report(self, request: ReportRequest) -> str:
+        return table_section(self.game, self.schema, request)
+
+    def suggested_options(self) -> str:
+        return "--count 1000 --out rows.csv"
+
+    def rows(
+        self,
+        count: int,
+        seed: int,
+        where: Mapping[str, Any],
+        out: str | PathLike[str] | None = None,
+    ) -> np.ndarray:
+        """Return the values of new rows, and write them to `out` if it is given."""
+        schema, conditions = self.schema, _conditions(self.schema, where)
+        check_count("count", count)
+        check_count("seed", seed, least=0)
+        if out is not None:
+            check_table_file(Path(out), count)
+        check_generated(count * len(schema.columns), "count")
+        turns = np.arange(count) % len(conditions)
+        if schema.conditional and conditions == [{}]:
+            conditions, turns = _classes_by_share(schema, count)
+        values = np.empty((count, len(schema.columns)))
+        with seeded(seed):  # for a generator that adds noise of its own
+            maker = self.game.row_maker()
+            for turn in np.unique(turns):
+                rows, random = turns == turn, stream(seed, "rows", turn)
+                values[rows] = draw_rows(maker, int(rows.sum()), random, conditions[turn])
+        if message := caveat(self.game):
+            log.warning(message)
+        if out is not None:
+            write_table(Path(out), schema, values)
+        return values
+
+    def _where(self, request: SampleRequest) -> dict[str, Any]:
+        if any(
+            each is not None for each in (request.latents, request.condition, request.value_range)
+        ):
+            raise InputError(
+                "A table's rows are drawn until enough are valid, so it takes no latents, "
+                "condition or value_range. Fix columns with --where, or with hamgan.sample_table."
+            )
+        where, column = _parsed(self.schema, request.where), self.schema.label
+        if request.label is None:
+            return where
+        if not column:
+            raise InputError(
+                "This table has no label column. Fix any column with --where COLUMN=VALUE instead."
+            )
+        if column in where:
+            raise InputError(f"--label and --where both fix {column}. Give one of them.")
+        return where | {column: request.label}
 
 
 def _classes(schema: Schema) -> list[str]:
-    """In the order that every GAN gives them: 2 before 10."""
+    """Return the class names in the order that every GAN gives them: 2 before 10."""
     column = schema.columns[schema.names.index(schema.label)]
     assert isinstance(column, Category)
     if all(is_number(name, ".") for name in column.names):
@@ -182,7 +181,7 @@ def _classes(schema: Schema) -> list[str]:
 
 
 def _classes_by_share(schema: Schema, count: int) -> tuple[list[Condition], np.ndarray]:
-    """Each class at even intervals, so that any run of rows has the data's shares."""
+    """Put each class at even intervals, so that any run of rows has the data's shares."""
     place = schema.names.index(schema.label)
     classes, shares = np.array(schema.class_shares).T
     counts = np.ceil(shares * count).astype(int)
@@ -191,19 +190,7 @@ def _classes_by_share(schema: Schema, count: int) -> tuple[list[Condition], np.n
     return [{place: value} for value in classes], turns[:count]
 
 
-def _with_label(schema: Schema, where: Mapping[str, Any], label: object) -> dict[str, Any]:
-    if label is None:
-        return dict(where)
-    if not schema.label:
-        raise InputError(
-            "This table has no label column. Fix any column with --where COLUMN=VALUE instead."
-        )
-    if schema.label in where:
-        raise InputError(f"--label and --where both fix {schema.label}. Give one of them.")
-    return {**where, schema.label: label}
-
-
-def _parsed(schema: Schema, words: list[str]) -> dict[str, list[str]]:
+def _parsed(schema: Schema, words: Sequence[str]) -> dict[str, Any]:
     where: dict[str, list[str]] = {}
     for word in words:
         # A name may hold = too, as a value may: income=<=50K.
@@ -216,7 +203,7 @@ def _parsed(schema: Schema, words: list[str]) -> dict[str, list[str]]:
 
 
 def _conditions(schema: Schema, where: Mapping[str, Any]) -> list[Condition]:
-    """One for each combination of the values that are asked for."""
+    """Return a condition for each combination of the values that are asked for."""
     import pandas as pd
 
     if not isinstance(where, Mapping):

@@ -1,5 +1,6 @@
 """Exported generators give `sample`'s values, where hamgan is not there."""
 
+import builtins
 import subprocess
 import sys
 
@@ -130,10 +131,26 @@ def test_noise_stays_noise(tmp_path):
 
 
 @pytest.mark.parametrize(
+    "function",
+    [
+        lambda h: h.repeat(2, 1)[len(h) :].view(len(h), -1) + torch.randn(len(h), 1),
+        lambda h: h + torch.ones(h.shape[0] ** 2).mean(),  # GAN.generate must not call len either
+    ],
+)
+def test_the_batch_size_may_be_used_and_len_is_left_alone(function, tmp_path):
+    seen = set()
+    _, gan = with_layer(lambda h: seen.add(builtins.len) or function(h), tmp_path)
+    assert export_generator(gan, tmp_path / "g.pt2").error == 0 and seen == {len}
+    assert torch.export.load(tmp_path / "g.pt2").module()(torch.randn(300, 3)).shape == (300, 2)
+
+
+@pytest.mark.parametrize(
     ("function", "message"),
     [
         (lambda h: h + np.random.normal(), "differs from `sample`.*NumPy"),
         (lambda h: h if h.sum() > 0 else -h, "cannot be exported.*branch"),
+        (lambda h: h / len(h) ** 0.5, r"not linear in the batch size.*latents.shape\[0\]"),
+        (lambda h: h * 2 if len(h) > 500 else h, "operations change with the batch size"),
         (lambda h: h * 2 if len(h) == 1 else h, "differs from `sample`.*batch size"),
     ],
 )

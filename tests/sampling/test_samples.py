@@ -11,9 +11,7 @@ from torch.utils.data import TensorDataset
 
 import hamgan
 from hamgan.cli import main
-from hamgan.sampling.files import write_samples
-from hamgan.sampling.inputs import SampleInputs
-from hamgan.sampling.samples import stream_samples
+from hamgan.sampling.files import Chunk, write_chunks
 from hamgan.support.errors import HamganWarning
 from hamgan.support.randomness import seeded
 from tests.gans import fit, flat, network, small_data, small_gan
@@ -83,7 +81,8 @@ def test_images_come_back_in_their_own_layout_and_by_class(tmp_path):
 def test_a_table_is_safe_to_open(tmp_path):
     names = ("=1+1", " @x", "-a", "a;=b", 'größe "cm"', "class")
     spec = hamgan.DataSpec((6,), columns=names, classes=("-1", "+cmd"), offset=(1e12,))
-    write_samples(tmp_path / "a.csv", spec, torch.full((2, 6), -0.5), torch.tensor([0, 1]))
+    chunk = Chunk(torch.full((2, 6), -0.5), torch.tensor([0, 1]))
+    write_chunks(tmp_path / "a.csv", spec, 2, [chunk])
     text = (tmp_path / "a.csv").read_text("utf-8")
     assert text.startswith("\ufeff") and '"a;=b"' in text
     header, *rows = csv.reader(text[1:].splitlines())
@@ -91,7 +90,7 @@ def test_a_table_is_safe_to_open(tmp_path):
     assert rows == [["999999999999.5"] * 6 + [name] for name in ("-1", "'+cmd")]
 
 
-def test_bad_requests_name_the_mend(tmp_path, capsys):
+def test_bad_requests_name_the_fix(tmp_path, capsys):
     gan = small_gan()
     with pytest.raises(hamgan.InputError, match="fitted"):
         hamgan.sample(gan)
@@ -218,7 +217,8 @@ def test_a_streamed_file_holds_every_chunk(suffix, tmp_path):
     points = TensorDataset(torch.randn(6, 2), torch.arange(6) % 3)
     gan, out = hamgan.GAN(hamgan.MLPGenerator([]), hamgan.MLPDiscriminator([])), tmp_path / "a"
     gan.adapt(small_data(points, conditional=True))
-    stream_samples(gan, SampleInputs(gan, 600), out := out.with_suffix(f".{suffix}"))
+    out = out.with_suffix(f".{suffix}")
+    hamgan.sampler_for(gan).write(hamgan.SampleRequest(600, out=out))
     wanted, labels = hamgan.sample(gan, 600).numpy(), np.arange(600) % 3
     if suffix == "csv":
         assert np.array_equal(np.loadtxt(out, delimiter=",", skiprows=1), np.c_[wanted, labels])

@@ -8,7 +8,6 @@ from scipy.stats import ks_2samp
 
 import hamgan
 from hamgan import InputError, sample_table
-from hamgan.tables.samples import sample_numbers
 from tests.example_tables import COUNTRIES, orders, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:The generator has collapsed")
@@ -128,7 +127,7 @@ def test_classes_have_their_shares_and_numbers_still_make_arrays(command):
 
 def test_an_array_far_from_unit_scale_keeps_its_scale():
     matrix = np.random.default_rng(0).normal([42, 10_000], [5, 900], (200, 2))
-    made = sample_numbers(train(matrix), 2000)
+    made = hamgan.sample(train(matrix), 2000)
     np.testing.assert_allclose(made.mean(0), matrix.mean(0), rtol=0.01)
 
 

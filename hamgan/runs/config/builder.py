@@ -28,6 +28,7 @@ MONITORS = {
     "quality": QualityMonitor,
     "diagnostics": DiagnosticsMonitor,
 }
+_BASES: dict[str, type] = {"model": Game, "data": GameDataModule}
 
 
 class Parser(LightningArgumentParser):
@@ -70,19 +71,18 @@ def run_parser(parser: LightningArgumentParser | None = None) -> LightningArgume
         parser.add_argument("--trainer.accelerator", type=str, default="auto")
         parser.add_argument("--trainer.deterministic", type=bool | None)
         parser.add_argument("--trainer.callbacks", type=list[L.Callback] | None)
-    parser.add_lightning_class_args(Game, "model", subclass_mode=True)
-    parser.add_lightning_class_args(GameDataModule, "data", subclass_mode=True)
+    for key, base in _BASES.items():
+        parser.add_lightning_class_args(base, key, subclass_mode=True)
     parser.add_lightning_class_args(Method, "method", subclass_mode=True, required=False)
     for key, monitor in MONITORS.items():
         parser.add_lightning_class_args(monitor, key)
     return parser
 
 
-def build_model(config: Any) -> Any:
-    """Build the game alone, so that neither the data nor its class need be there."""
-    parser = Parser()
-    parser.add_lightning_class_args(Game, "model", subclass_mode=True)
-    return build(parser, parser.parse_object(config))["model"]
+def build_section(config: Any, key: str) -> Any:
+    """Build the "model" or the "data" alone, so that the other's class need not be there."""
+    (parser := Parser()).add_lightning_class_args(_BASES[key], key, subclass_mode=True)
+    return build(parser, parser.parse_object(config))[key]
 
 
 def build(parser: LightningArgumentParser, config: Namespace) -> Namespace:

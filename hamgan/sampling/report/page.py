@@ -1,68 +1,74 @@
 """Gathers a report's sections, and fills the template."""
 
+from os import PathLike
 from pathlib import Path
-from typing import Any
 
+from torch import nn
+
+from hamgan.games.base import Game
 from hamgan.runs.checkpoint_file import read_checkpoint
+from hamgan.sampling.protocols import ReportRequest
 from hamgan.sampling.report.curves import training_curves
-from hamgan.sampling.report.pictures import picture_section
+from hamgan.sampling.restoring import Model, restored_game
+from hamgan.sampling.samples import sampler_for
 from hamgan.support.errors import InputError, check_count
 from hamgan.support.files import write_text
-from hamgan.tables.checkpoint import is_table_checkpoint
-from hamgan.tables.report import table_section
 
 
 def write_report(
-    path: Path, out: Path, source: str | None = None, held_out: str | None = None, seed: int = 0
+    model: Model,
+    out: str | PathLike[str],
+    source: object = None,
+    held_out: object = None,
+    seed: int = 0,
+    generator: nn.Module | None = None,
 ) -> list[str]:
-    """Returns the notices that the page begins with.
+    """Write the page of `hamgan report`, and return the notices that it begins with.
 
     Args:
-        path: A checkpoint.
-        out: The page.
-        source: The training data, if it is no longer where the checkpoint's config says.
+        model: The path of a checkpoint, or a fitted game.
+        out: The .html file to write.
+        source: The training data, unless it is where the checkpoint's config says.
         held_out: A table of real rows that training never saw.
-        seed: Fixes the samples.
+        seed: The seed that fixes the samples.
+        generator: As for `sample`.
     """
-    if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
+    if (out := Path(out).expanduser()).suffix.lower() not in (".html", ".htm") or out.is_dir():
         raise InputError(f"Cannot write a report to {out}. Name an .html file.")
     check_count("seed", seed, least=0)
-    checkpoint = read_checkpoint(path)
-    part, step = checkpoint["hamgan"], checkpoint.get("global_step", 0)
-    options = dict(part.get("config", {}).get("data", {}).get("init_args", {}))
-    notices: list[str] = []
-    page: dict[str, Any] = {"table": None, "pictures": None}
-    if is_table_checkpoint(checkpoint):
-        page["table"] = table_section(checkpoint, path, options, source, held_out, seed, notices)
-    elif held_out is not None:
-        raise InputError(f"--held_out is for a TableGAN, which {path} is not. Leave it out.")
-    elif "spec" in part:
-        page["pictures"] = picture_section(path, part, options, source, seed, notices)
-    if not (curves := training_curves(path.absolute().parent.parent, step)):
-        notices.append("There are no training curves: the run's event files are not beside it.")
-    write_text(
-        out,
-        _template().render(
-            page,
-            name=part.get("name", path.stem),
-            file=path.name,
-            step=step,
-            identity=part.get("identity", {}),
-            curves=curves,
-            notices=notices,
-        ),
-    )
-    return notices
+    if isinstance(model, Game):
+        name = file = type(model).__name__
+        saved, step, curves = {}, model.global_step, []
+    else:
+        checkpoint = read_checkpoint(path := Path(model).expanduser())
+        saved, step = checkpoint["hamgan"], checkpoint.get("global_step", 0)
+        name, file = saved.get("name", path.stem), path.name
+        curves = training_curves(path.absolute().parent.parent, step)
+    request, section = ReportRequest(saved, source, held_out, seed), ""
+    try:
+        game = model if isinstance(model, Game) else restored_game(checkpoint, generator)
+        section = sampler_for(game).report(request)
+    except InputError as error:
+        if any(each is not None for each in (source, held_out, generator)):
+            raise
+        if "spec" in saved or not saved:  # any other game has only curves to show
+            request.notices.append(f"Generated samples are not shown. {error}")
+    if not curves:
+        request.notices.append("There are no training curves: no event files are beside the model.")
+    page = {"name": name, "file": file, "step": step, "identity": saved.get("identity", {})}
+    page |= {"section": section, "curves": curves, "notices": request.notices}
+    write_text(out, rendered(Path(__file__).with_name("page.html"), page))
+    return request.notices
 
 
-def _template() -> Any:
+def rendered(template: Path, values: dict[str, object]) -> str:
+    """Fill a Jinja template, with every value escaped."""
     import jinja2
 
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+    return jinja2.Template(
+        template.read_text(encoding="utf-8"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-    )
-    return environment.get_template("page.html")
+    ).render(values)

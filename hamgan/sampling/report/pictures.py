@@ -1,78 +1,78 @@
-"""The pictures of a GAN of images, points or plain numbers."""
+"""The part of a report that shows real and generated images, points or plain numbers."""
 
 import base64
-import inspect
 import io
-import tempfile
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
-from hamgan.metrics.pictures import Picture, column_histograms, picture_of, scatter_plot
-from hamgan.sampling.samples import sample
-from hamgan.sources import Source, open_source
+from hamgan.gan.data import GANDataModule
+from hamgan.metrics.pictures import Picture, pair_grid, picture_of
+from hamgan.sampling.files import Chunk, picture_of_chunks
+from hamgan.sampling.protocols import ReportRequest, SampleRequest
+from hamgan.sampling.restoring import built_from_config
 from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError
 from hamgan.support.randomness import stream
 
-_IMAGES, _POINTS = 64, 2000
+_IMAGES, _PAIRS, _POINTS = 64, 24, 2000
 
 
 def picture_section(
-    path: Path,
-    part: dict[str, Any],
-    options: dict[str, Any],
-    source: str | None,
-    seed: int,
-    notices: list[str],
-) -> dict[str, str]:
-    """From captions to PNG files in base 64."""
-    spec = DataSpec(**part["spec"])
-    count, real = _IMAGES if spec.image else _POINTS, None
+    spec: DataSpec, generate: Callable[[SampleRequest], Iterable[Chunk]], request: ReportRequest
+) -> str:
+    if request.held_out is not None:
+        raise InputError("--held_out is for a TableGAN, which this is not. Leave it out.")
+    count = (_PAIRS if spec.condition else _IMAGES) if spec.image else _POINTS
+    wanted, real = SampleRequest(count, request.seed), None
     try:
-        real = _real_samples(source or options.get("source"), options, spec, count, seed)
+        real, _, *second = _real_batch(spec, count, request)
+        if spec.condition is not None:
+            wanted = SampleRequest(
+                seed=request.seed, condition=spec.condition.to_data_units(*second)
+            )
     except InputError as error:
-        if source is not None:
+        if request.source is not None:
             raise
-        notices.append(f"Real samples are not shown. {error} --source names the data.")
-    with tempfile.TemporaryDirectory() as folder:
-        grid = Path(folder) / "grid.png"
-        try:
-            made = sample(path, count, seed=seed, out=grid if spec.image else None)
-        except InputError as error:
-            notices.append(f"Generated samples are not shown. {error}")
-            return {}
-        if spec.image:
-            pictures = {} if real is None else {"Real": _png(picture_of(spec, real))}
-            return pictures | {"Generated": base64.b64encode(grid.read_bytes()).decode()}
-    rows = made.reshape(count, -1)
-    real = None if real is None else spec.to_data_units(real).reshape(len(real), -1)
-    plot = scatter_plot if rows.shape[1] == 2 else column_histograms
-    return {
-        "Generated" if real is None else "Real and generated": _png(plot(real, rows, spec.columns))
-    }
+        request.notices.append(f"Real samples are not shown. {error} --source names the data.")
+    try:
+        chunks = list(generate(wanted))
+    except InputError as error:
+        request.notices.append(f"Generated samples are not shown. {error}")
+        return ""
+    fake = torch.cat([chunk.samples for chunk in chunks])
+    if real is None:
+        pictures = {"Generated": picture_of_chunks(spec, chunks)}
+    elif not spec.image:
+        pictures = {"Real and generated": picture_of(spec, fake, real)}
+    elif spec.condition is not None:
+        pictures = {"Conditions, generated and real": pair_grid(spec, second[0], fake, real)}
+    else:
+        pictures = {"Real": picture_of(spec, real), "Generated": picture_of_chunks(spec, chunks)}
+    return f'<h2>Samples</h2><div class="row">{"".join(map(_figure, pictures.items()))}</div>'
 
 
-def _real_samples(
-    source: object, options: dict[str, Any], spec: DataSpec, count: int, seed: int
-) -> Tensor:
-    if not isinstance(source, str):  # a report builds no class that a checkpoint names
-        raise InputError("The checkpoint names no file of data.")
-    accepted = inspect.signature(open_source).parameters.keys() - {"source"}
-    opened = open_source(source, **{key: options[key] for key in accepted & options.keys()})
-    assert isinstance(opened, Source)
-    if tuple(opened.spec.shape) != tuple(spec.shape):
-        raise InputError(
-            f"{source} has samples of the shape {opened.spec.shape}, not {spec.shape}."
-        )
-    chosen = stream(seed, "report").choice(len(opened), min(count, len(opened)), replace=False)
-    return opened.take(torch.from_numpy(chosen))[0]
+def _real_batch(spec: DataSpec, count: int, request: ReportRequest) -> list[Tensor]:
+    source, saved = request.source, request.saved
+    if "config" in saved and (source is None or isinstance(source, str)):
+        data = built_from_config(saved, "data", **({"source": source} if source else {}))
+    else:
+        data = GANDataModule(source, conditional="paired" if spec.condition else False)
+    if data.spec.shape != spec.shape:
+        raise InputError(f"The data has samples of the shape {data.spec.shape}, not {spec.shape}.")
+    chosen = stream(request.seed, "report").choice(data.size, min(count, data.size), replace=False)
+    with data.loading(request.seed):
+        samples, *others = data.take(chosen)
+    return [samples.reshape(-1, *spec.shape), *others]
 
 
-def _png(picture: Picture) -> str:
+def _figure(captioned: tuple[str, Picture]) -> str:
     from PIL import Image
 
+    caption, picture = captioned
     Image.fromarray(picture).save(file := io.BytesIO(), "PNG")
-    return base64.b64encode(file.getvalue()).decode()
+    return (
+        f'<figure><figcaption><b>{caption}</b></figcaption><img alt="{caption} samples" '
+        f'src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"></figure>'
+    )
