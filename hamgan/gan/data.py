@@ -50,7 +50,8 @@ class GANDataModule(GameDataModule):
 
     def __init__(
         self,
-        source: str | Path | Dataset | Source | Tensor | None = None,
+        # With Path before the classes, the parser would store a class_path as a path.
+        source: str | Dataset | Source | Path | Tensor | None = None,
         latent_dim: int | Sequence[int] = 16,
         batch_size: int = 64,
         latents: Literal["fresh", "fixed"] = "fresh",

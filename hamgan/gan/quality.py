@@ -14,7 +14,13 @@ from hamgan.games.base import Game
 from hamgan.gan.collapse import CollapseWatch
 from hamgan.gan.data import GANDataModule
 from hamgan.gan.game import GAN
-from hamgan.gan.generating import evaluating, generated, in_mixed_batches, is_generative, latent_rows
+from hamgan.gan.generating import (
+    evaluating,
+    generated,
+    in_mixed_batches,
+    is_generative,
+    latent_rows,
+)
 from hamgan.metrics.learned_features import shrunk
 from hamgan.metrics.pictures import Picture, pair_grid, picture_of
 from hamgan.monitors.base import Monitor
@@ -157,9 +163,7 @@ class QualityMonitor(Monitor):
         size = min(data.batch_size, data.micro_batch_size or data.batch_size)
 
         def batch(*given: Tensor) -> Tensor:
-            return generated(game, *given).reshape(
-                len(given[0]), *data.spec.shape
-            )
+            return generated(game, *given).reshape(len(given[0]), *data.spec.shape)
 
         with evaluating(self.game):
             return self.field.at(x, lambda: in_mixed_batches(batch, size, *inputs))

@@ -56,7 +56,7 @@ class TableDataModule(GANDataModule):
 
     def __init__(
         self,
-        source: str | Path | Dataset | Source | torch.Tensor | None = None,
+        source: str | Dataset | Source | Path | torch.Tensor | None = None,
         latent_dim: int | None = None,
         batch_size: int | None = None,
         conditional: bool = False,

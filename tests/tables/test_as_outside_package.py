@@ -20,7 +20,9 @@ def test_a_copy_under_another_name_fits_samples_and_reports(command):
         text = file.read_text(encoding="utf-8").replace("hamgan.tables", "outside")
         text = text.replace("TableGAN", "RowGAN").replace("TableDataModule", "RowData")
         Path("outside", file.name).write_text(text.replace('"table"', '"rows"'), encoding="utf-8")
-    config = shipped_configs()["table"].read_text().replace("{include: rmsprop.yaml}", "null")
+    config = (
+        shipped_configs()["table"].read_text().replace("{include: rmsprop.yaml}", "torch.optim.SGD")
+    )
     config = config.replace("TableGAN", "outside.game.RowGAN")
     Path("own.yaml").write_text(config.replace("TableDataModule", "outside.data.RowData"))
     orders(80).to_csv("t.csv", index=False)
