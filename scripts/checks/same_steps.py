@@ -5,7 +5,8 @@
 A `fit` config is judged by the tensors of its last checkpoint, on made-up data if it needs a
 source. A comparison runs the first setting of each method with one seed, and is judged by all that
 it logs, and by its checkpoints where it keeps any. Steps are eager unless you give --compile,
-which takes much longer. The exit status is 1 if anything differs or fails.
+which takes much longer. The two sides run at the same time. The exit status is 1 if anything
+differs or fails.
 """
 
 import argparse
@@ -18,8 +19,10 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -162,10 +165,9 @@ def main() -> int:
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
         make_data(Path(data))
         names = options.configs or config_names(Path(earlier))
-        then, now = (
-            outcomes_of(source, Path(data), options.compile, names)
-            for source in (Path(earlier), ROOT)
-        )
+        run = partial(outcomes_of, data=Path(data), compile=options.compile, names=names)
+        with ThreadPoolExecutor(2) as sides:
+            then, now = sides.map(run, (Path(earlier), ROOT))
     verdicts = {case: verdict(then.get(case), now.get(case)) for case in then | now}
     print(*(f"{case}: {text}" for case, text in verdicts.items()), sep="\n")
     equal = list(verdicts.values()).count("equal")
