@@ -41,9 +41,7 @@ from .paper.bilinear_data import BilinearDataModule as BilinearDataModule
 from .paper.gaussian import GaussianGAN as GaussianGAN
 from .paper.gaussian_data import GaussianDataModule as GaussianDataModule
 from .sampling.exporting import export_generator as export_generator
-from .sampling.protocols import ReportRequest as ReportRequest
 from .sampling.protocols import Sampler as Sampler
-from .sampling.protocols import SampleRequest as SampleRequest
 from .sampling.report.page import write_report as write_report
 from .sampling.samples import load_generator as load_generator
 from .sampling.samples import sample as sample

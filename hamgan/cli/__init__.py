@@ -20,9 +20,9 @@ from hamgan.support.errors import (
 COMMANDS = {
     "fit": ("run_commands", "fit", "train a game, or resume from --ckpt_path"),
     "validate": ("run_commands", "validate", "measure a checkpoint"),
-    "export": ("export", "main", "write a generator as a file that runs without hamgan"),
-    "sample": ("sample", "main", "generate from a checkpoint"),
-    "report": ("report", "main", "write an HTML page that judges a checkpoint"),
+    "export": ("trained", "export", "write a generator as a file that runs without hamgan"),
+    "sample": ("trained", "sample", "generate from a checkpoint"),
+    "report": ("trained", "report", "write an HTML page that judges a checkpoint"),
     "check": ("run_commands", "check", "tell in seconds whether a config will train"),
     "compare": ("compare", "main", "compare methods over many seeds"),
     "list": ("listing", "main", "the shipped configs, games and methods"),

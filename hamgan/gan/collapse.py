@@ -22,11 +22,11 @@ class CollapseWatch:
         distances = _distances_to_points(real, share=0.7)
         # Where the data is itself a few points, so may the samples be.
         self._real = distances[distances > 0.1 * distances[0]]
-        self._widest, self._has_said = 0.0, False
+        self._widest, self._has_warned = 0.0, False
 
     def look(self, fake: Tensor, step: int) -> None:
-        """Warns, once at most."""
-        if self._has_said or not len(self._real) or not fake.isfinite().all():
+        """Warn if the samples have collapsed, but only once."""
+        if self._has_warned or not len(self._real) or not fake.isfinite().all():
             return
         # A few points need more samples than that to be told from many.
         most = min(len(self._real), max(1, len(fake) // 8))
@@ -35,7 +35,7 @@ class CollapseWatch:
         self._widest = max(self._widest, spread)
         shrunk = any(step >= k and spread <= share * self._widest for k, share in _PATIENCE.items())
         if spread < _COLLAPSED and shrunk:
-            self._has_said = True
+            self._has_warned = True
             points = 1 + int((ratios < _COLLAPSED).nonzero()[0])
             warn(
                 f"The generator has collapsed: at step {step:,}, most of its samples lie at "

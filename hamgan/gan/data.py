@@ -13,6 +13,7 @@ from torch.utils.data import Dataset
 
 from hamgan.core.draw import Indices
 from hamgan.data.module import GameDataModule
+from hamgan.gan.generating import latent_rows
 from hamgan.sources import Source, Stream, open_source
 from hamgan.sources.scale import check_scale
 from hamgan.sources.source import MemorySource
@@ -20,13 +21,13 @@ from hamgan.sources.spec import DataSpec
 from hamgan.sources.stream_reader import StreamReader
 from hamgan.support.errors import InputError, check_choice, check_count, warn
 from hamgan.support.limits import check_generated
-from hamgan.support.randomness import derive_seed, normal_rows
+from hamgan.support.randomness import derive_seed
 
 _STREAM_EPOCH = 100  # steps
 
 
 class GANDataModule(GameDataModule):
-    """Components (sample, latent), with a label or a condition as a third part if conditional.
+    """Serves (sample, latent), with a label or a condition as a third part if conditional.
 
     Args:
         source: A built-in name, a file or folder, a tensor, a Dataset, a stream or a `Source`.
@@ -153,10 +154,7 @@ class GANDataModule(GameDataModule):
     def _latents(self, purpose: str, rows: Indices) -> Tensor:
         if (self.seed, purpose) not in self._keys:
             self._keys[self.seed, purpose] = derive_seed(self.seed, purpose)
-        key, size = self._keys[self.seed, purpose], self.latent_dim
-        if isinstance(size, int):
-            return normal_rows(key, rows, size)
-        return normal_rows(key, rows, math.prod(size)).unflatten(1, size)
+        return latent_rows(self._keys[self.seed, purpose], rows, self.latent_shape)
 
 
 def checked_latent_dim(latent_dim: int | Sequence[int]) -> int | tuple[int, ...]:

@@ -29,7 +29,8 @@ def is_generative(game: object) -> TypeGuard[Generative]:
 
 def latent_rows(key: int, rows: NDArray[np.int64], shape: tuple[int, ...]) -> Tensor:
     """Return standard normal latents, each a function of the key and its row's number."""
-    return normal_rows(key, rows, math.prod(shape)).reshape(len(rows), *shape)
+    flat = normal_rows(key, rows, math.prod(shape))
+    return flat if len(shape) == 1 else flat.unflatten(1, shape)
 
 
 def generated(game: Generative, *inputs: Tensor) -> Tensor:

@@ -79,9 +79,9 @@ class QualityMonitor(Monitor):
         if not hasattr(self, "data"):
             return
         if not is_generative(pl_module):
-            self._say_unused(f"{type(pl_module).__name__} has no method generate(latents)")
+            self._warn_unused(f"{type(pl_module).__name__} has no method generate(latents)")
         elif not isinstance(self.data, GANDataModule):
-            self._say_unused(f"the data is a {type(self.data).__name__}")
+            self._warn_unused(f"the data is a {type(self.data).__name__}")
         elif self.interval:
             widest = max(math.prod(self.data.spec.shape), math.prod(self.data.latent_shape))
             check_generated(self.count * widest, "quality.count")
@@ -139,7 +139,7 @@ class QualityMonitor(Monitor):
                 parts.append([shrunk(images), *(labels if data.spec.classes else ())])
         return [torch.cat(column) for column in zip(*parts, strict=True)]
 
-    def _say_unused(self, cause: str) -> None:
+    def _warn_unused(self, cause: str) -> None:
         if self._was_asked_for and self.data.processes.rank == 0:
             warn(
                 f"The settings of quality are not used, as {cause}. Quality is measured for a game "
@@ -153,7 +153,7 @@ class QualityMonitor(Monitor):
             inputs = (part[:2] for part in (self._latents, *self._conditions))
             self._generated(self.field.layout.read(), *inputs)
         except Exception as error:
-            self._say_unused(f"{type(self.game).__name__}.generate failed ({error})")
+            self._warn_unused(f"{type(self.game).__name__}.generate failed ({error})")
             return False
         return True
 

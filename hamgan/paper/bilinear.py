@@ -157,7 +157,7 @@ class SufficientlyBilinear(Bilinear):
 
 
 def _times(A: Tensor, v: Tensor) -> Tensor:
-    """A v, where a vector stands for a diagonal matrix."""
+    """Return A v, where a vector stands for a diagonal matrix."""
     return A * v if A.ndim == 1 else A @ v
 
 

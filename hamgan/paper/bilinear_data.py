@@ -53,7 +53,7 @@ class BilinearDataModule(GameDataModule):
         self.tensors = A, scale * b, scale * c
 
     def pair_smoothness(self) -> Floats:
-        """‖A_i A_jᵀ‖ for diagonal matrices, and its bound ‖A_i‖·‖A_j‖ for others."""
+        """Return ‖A_i A_jᵀ‖ for diagonal matrices, and its bound ‖A_i‖·‖A_j‖ for others."""
         A = self.tensors[0]
         if A.ndim == 2:
             return torch.stack([(row * A).abs().amax(1) for row in A]).numpy()

@@ -39,7 +39,7 @@ def bilinear_constants(A: Tensor, b: Tensor, c: Tensor, x0: Tensor, solution: Te
 def sufficiently_bilinear_constants(
     A: Tensor, xi_norms: Tensor, curvature: float, supplied: dict[str, float]
 ) -> Constants:
-    """For the coupling A, the norms of the ξ_i, and a bound on F's second and third derivatives."""
+    """A is the coupling, and `curvature` bounds the second and third derivatives of F."""
     singular = _singular_values(A.mean(0, keepdim=True))[0]
     square = A.ndim == 2 or A.shape[1] == A.shape[2]
     least, most = float(singular.min()) if square else 0.0, float(singular.max())
@@ -65,13 +65,13 @@ def _singular_values(A: Tensor) -> Tensor:
 
 
 def _fields(A: Tensor, b: Tensor, c: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """A_i x2 + b_i and A_iᵀx1 + c_i, for every i."""
+    """Return A_i x2 + b_i and A_iᵀx1 + c_i, for every i."""
     x1, x2 = x.split([b.shape[1], c.shape[1]])
     return (A * x2 + b, A * x1 + c) if A.ndim == 2 else (A @ x2 + b, x1 @ A + c)
 
 
 def _noise(A: Tensor, first: Tensor, second: Tensor) -> float:
-    """The mean of ‖∇H_ij‖², a row of pairs at a time."""
+    """Return the mean of ‖∇H_ij‖², a row of pairs at a time."""
     total = 0.0
     for i, A_i in enumerate(A):
         if A.ndim == 2:
@@ -83,7 +83,7 @@ def _noise(A: Tensor, first: Tensor, second: Tensor) -> float:
 
 
 def _true_expected_smoothness(A: Tensor) -> float:
-    """An upper bound on the least 𝓛 with E‖∇H_ij(x) − ∇H_ij(x*)‖² ≤ 2𝓛·H(x).
+    """Return an upper bound on the least 𝓛 with E‖∇H_ij(x) − ∇H_ij(x*)‖² ≤ 2𝓛·H(x).
 
     L_max is such a bound for convex H_ij, which these need not be.
     """

@@ -95,7 +95,7 @@ class GaussianGAN(Game):
         return {"distance/generator": self._distance[0].of(mu, sigma)}
 
     def solution(self) -> Tensor | None:
-        """WGAN's equilibrium: the moments of G(z) are those of y, and D is 0."""
+        """Return WGAN's equilibrium: the moments of G(z) are those of y, and D is 0."""
         (mean_y, std_y), (mean_z, std_z) = self._y, self._z
         if self.loss != "wasserstein" or std_z == 0:
             return None

@@ -19,10 +19,10 @@ class GaussianDataModule(GameDataModule):
 
     Args:
         n: The number of components, where y is standard normal too.
-        batch_size: Components in each of the batches i and j, for each process.
+        batch_size: The number of components in each of the batches i and j, for each process.
         source: Your own y: a file or tensor with one column. A table is standardised.
-        columns: Which column of a table.
-        encoding: Of a table file. This and the next three are detected unless they are given.
+        columns: The column of a table to train on.
+        encoding: The encoding of a table file. This and the next three are detected by default.
         delimiter: What separates the cells.
         decimal: The decimal mark.
         header: Whether the first row names the columns.

@@ -39,7 +39,7 @@ Run = Callable[..., Tensor]
 
 @dataclass(frozen=True)
 class Exported:
-    """What to tell whoever will use the file.
+    """Describes an exported file.
 
     Attributes:
         inputs: The shape of one row of each input, by its name.

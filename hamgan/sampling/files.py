@@ -33,7 +33,7 @@ class Chunk(NamedTuple):
     labels: Tensor | None
 
 
-def check_sample_file(path: Path, spec: DataSpec, count: int) -> None:
+def _check_file(path: Path, spec: DataSpec, count: int) -> None:
     suffix = path.suffix.lower()
     if suffix not in _WRITERS or path.is_dir():
         folder = ", or a folder with a / at its end" if spec.image else ""
@@ -65,6 +65,7 @@ def check_room(path: Path, size: int) -> None:
 
 def write_chunks(path: Path, spec: DataSpec, count: int, chunks: Iterable[Chunk]) -> None:
     """Write the chunks as they come. Only a picture needs them all in memory."""
+    _check_file(path.expanduser(), spec, count)
     with replacing(path.expanduser()) as file:
         _WRITERS[path.suffix.lower()](file, spec, count, chunks)
 

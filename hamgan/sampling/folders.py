@@ -3,12 +3,12 @@
 import math
 import os
 import re
-import shutil
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
@@ -85,7 +85,7 @@ def write_images(
 
 
 def _names_like(sources: Sequence[str]) -> list[str]:
-    """a.jpg gives a.png. Beside a.bmp, it gives a.jpg.png."""
+    """Turn a.jpg into a.png, or into a.jpg.png if there is an a.bmp too."""
     stems = [os.path.splitext(name)[0] for name in sources]
     if max(Counter(stem.casefold() for stem in stems).values(), default=1) > 1:
         stems = list(sources)
@@ -110,19 +110,18 @@ def _likely_range(samples: Tensor) -> tuple[float, float]:
 
 
 @contextmanager
-def _filling(folder: Path) -> Iterator[Path]:
+def _filling(folder: Path) -> Iterator[str]:
     """The images appear once they are all there: a score of half of them would mislead."""
-    staged, is_new = folder / ".partial", not folder.exists()
+    is_new = not folder.exists()
     try:
-        staged.mkdir(parents=True)
-        try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix=".partial", dir=folder) as staged:
             yield staged
             for name in os.listdir(staged):
                 os.replace(os.path.join(staged, name), os.path.join(folder, name))
-        finally:
-            shutil.rmtree(staged, ignore_errors=True)
-            if is_new:
-                with suppress(OSError):
-                    folder.rmdir()  # only if it is empty
     except OSError as error:
         raise write_error(folder, error) from error
+    finally:
+        if is_new:
+            with suppress(OSError):
+                folder.rmdir()  # only if it is empty

@@ -88,7 +88,7 @@ def _labels_or_conditions(
     if label is not None and condition is not None:
         raise InputError("label and condition both choose what to generate. Give one.")
     if spec.condition is not None and label is None:
-        return _conditions(spec, condition)
+        return _conditions(spec.condition, condition)
     if label is None and condition is None:
         return torch.arange(len(spec.classes)) if spec.classes else None
     if not spec.classes:
@@ -105,7 +105,10 @@ def _labels(spec: DataSpec, given: Given) -> Tensor:
     values = np.atleast_1d(np.asarray(given.cpu() if isinstance(given, Tensor) else given))
     if values.ndim == 1 and len(values):
         if values.dtype.kind == "U":
-            return torch.tensor([_label(spec, name) for name in values.tolist()])
+            if unknown := [name for name in values.tolist() if name not in spec.classes]:
+                names = ", ".join(spec.classes[:20]) + (", …" if len(spec.classes) > 20 else "")
+                raise InputError(f"There is no class {unknown[0]}. Choose one of {names}.")
+            return torch.tensor([spec.classes.index(name) for name in values.tolist()])
         if values.dtype.kind in "iu" and 0 <= values.min() <= values.max() < len(spec.classes):
             return torch.from_numpy(values.astype(np.int64))
     raise InputError(
@@ -114,15 +117,7 @@ def _labels(spec: DataSpec, given: Given) -> Tensor:
     )
 
 
-def _label(spec: DataSpec, name: str) -> int:
-    if name not in spec.classes:
-        names = ", ".join(spec.classes[:20]) + (", …" if len(spec.classes) > 20 else "")
-        raise InputError(f"There is no class {name}. Choose one of {names}.")
-    return spec.classes.index(name)
-
-
 def _conditions(spec: DataSpec, given: Given | None) -> Tensor | Pictures:
-    assert spec.condition is not None
     if given is None:
         raise InputError(
             "This GAN was trained on pairs, so each sample needs a condition. Give a folder of "
@@ -131,12 +126,12 @@ def _conditions(spec: DataSpec, given: Given | None) -> Tensor | Pictures:
     if isinstance(given, str | PathLike) and Path(given).suffix.lower() != ".npy":
         return read_conditions(given, spec)
     values = _numbers(given, "condition")
-    if values.shape[1:] != (stored := stored_shape(spec.condition)):
+    if values.shape[1:] != (stored := stored_shape(spec)):
         raise InputError(
             f"condition has the shape {tuple(values.shape)}, but this GAN's conditions have "
             f"{_batch_of(stored)}. Give a row for each sample, laid out as in training."
         )
-    return to_training_units(spec.condition, values)
+    return to_training_units(spec, values)
 
 
 def _numbers(given: Given, name: str) -> Tensor:

@@ -1,4 +1,4 @@
-"""What a generative game gives, and what the commands ask of its sampler."""
+"""What the commands ask of a trained game's sampler."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -20,18 +20,7 @@ Given = Tensor | NDArray[Any] | Sequence[Any] | str | PathLike[str]
 
 @dataclass(frozen=True)
 class SampleRequest:
-    """The arguments of `hamgan.sample`, or the options of `hamgan sample`.
-
-    Attributes:
-        count: How many samples to make, unless `latents` or `condition` tells.
-        seed: The seed that fixes them.
-        label: The name of the class to generate.
-        out: The file or folder to write.
-        latents: The user's own latents.
-        condition: The user's own labels or conditions.
-        value_range: The values of black and white in a folder's images.
-        where: The words that follow `--where`.
-    """
+    """The arguments of `hamgan.sample`, and in `where` the words that follow `--where`."""
 
     count: int = DEFAULT_COUNT
     seed: int = 0
@@ -45,13 +34,10 @@ class SampleRequest:
 
 @dataclass(frozen=True)
 class ReportRequest:
-    """The options of `hamgan report`.
+    """The arguments of `hamgan.write_report`.
 
     Attributes:
         saved: hamgan's part of the checkpoint, with any `config`. It is empty for a live game.
-        source: The training data, if the user names it.
-        held_out: Real data that training never saw.
-        seed: The seed that fixes the samples.
         notices: A sampler appends what the reader should know. The page begins with these.
     """
 

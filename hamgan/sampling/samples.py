@@ -1,7 +1,8 @@
 """Draws samples from a trained game, or from its checkpoint alone."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
+from contextlib import closing
 from functools import singledispatch
 from os import PathLike
 from pathlib import Path
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 
 from hamgan.games.base import Game
 from hamgan.gan.generating import evaluating
-from hamgan.sampling.files import Chunk, check_sample_file, write_chunks
+from hamgan.sampling.files import Chunk, write_chunks
 from hamgan.sampling.folders import names_a_folder, write_images
 from hamgan.sampling.generator import TrainedGenerator
 from hamgan.sampling.inputs import SampleInputs, stored_shape
@@ -99,24 +100,22 @@ class TensorSampler:
         inputs = self._inputs(request)
         widest = max(math.prod(spec.shape), math.prod(self.generator.latent_shape))
         check_generated(inputs.count * widest, "count")
-        if out is not None:
-            check_sample_file(Path(out), spec, inputs.count)
         chunks = list(self._chunks(inputs))
         if out is not None:
             write_chunks(Path(out), spec, inputs.count, chunks)
         return spec.to_data_units(torch.cat([chunk.samples for chunk in chunks]))
 
     def write(self, request: SampleRequest) -> str:
-        """Only one chunk is in memory at a time."""
+        """Write a file or a folder, with one chunk in memory at a time."""
         spec, out, inputs = self.spec, request.out, self._inputs(request)
-        path, chunks = Path(out or "").expanduser(), self._chunks(inputs)
-        if out is not None and names_a_folder(out):
-            write_images(path, spec, inputs.count, chunks, inputs.names, request.value_range)
-        elif request.value_range is not None:
-            raise InputError("value_range is for a folder of images. Name one as out.")
-        else:
-            check_sample_file(path, spec, inputs.count)
-            write_chunks(path, spec, inputs.count, chunks)
+        path = Path(out or "").expanduser()
+        with closing(self._chunks(inputs)) as chunks:  # a failed write must also end eval mode
+            if out is not None and names_a_folder(out):
+                write_images(path, spec, inputs.count, chunks, inputs.names, request.value_range)
+            elif request.value_range is not None:
+                raise InputError("value_range is for a folder of images. Name one as out.")
+            else:
+                write_chunks(path, spec, inputs.count, chunks)
         return f"Wrote {inputs.count:,} samples of the shape {stored_shape(spec)} to {out}."
 
     def module(self) -> nn.Module:
@@ -142,7 +141,7 @@ class TensorSampler:
             )
         return SampleInputs(self.spec, self.generator.latent_shape, request)
 
-    def _chunks(self, inputs: SampleInputs) -> Iterator[Chunk]:
+    def _chunks(self, inputs: SampleInputs) -> Generator[Chunk, None, None]:
         device = next(self.generator.parameters()).device
         with seeded(inputs.key, device), evaluating(self.generator):  # it may add noise of its own
             for start in range(0, inputs.count, _CHUNK):

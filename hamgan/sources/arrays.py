@@ -27,18 +27,13 @@ def array_source(
             f"{origin} has shape {tuple(array.shape)}, so no samples. "
             "Its first axis must count the samples."
         )
-    if labels is not None and labels.shape[:1] != array.shape[:1]:
-        raise InputError(
-            f"{origin} has {array.shape[0]} samples, but labels of shape {labels.shape}. "
-            "Give each sample one label."
-        )
     if isinstance(array, MappedArray | np.memmap):
         return LazyArraySource(array, labels, origin)
     if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
         raise InputError(f"{origin} has masked values. Fill them in, or remove those samples.")
     stored = as_tensor(array, origin)
     check_finite(stored, range(len(stored)), origin)
-    classes, numbers = number_classes(labels, origin)
+    classes, numbers = number_classes(labels, origin, len(stored))
     spec = describe(stored[0], origin, classes)
     return MemorySource(spec, for_training(stored, spec), numbers)
 
@@ -46,8 +41,8 @@ def array_source(
 def grey_picture_source(
     pictures: np.ndarray, labels: np.ndarray | None, origin: str, white: int = 255
 ) -> Source:
-    """For an (N, height, width) array whose values run from 0 to `white`."""
-    classes, numbers = number_classes(labels, origin)
+    """Make a source of an (N, height, width) array whose values run from 0 to `white`."""
+    classes, numbers = number_classes(labels, origin, len(pictures))
     spec = picture_spec((1, *pictures.shape[1:]), classes, white)
     return MemorySource(spec, for_training(as_tensor(pictures, origin), spec), numbers)
 
@@ -58,7 +53,7 @@ class LazyArraySource(Source):
     def __init__(self, array: Any, labels: np.ndarray | None, origin: str) -> None:
         self._array = array
         self._origin = origin
-        classes, self._labels = number_classes(labels, origin)
+        classes, self._labels = number_classes(labels, origin, len(self))
         self.spec = describe(self._read([0])[0], origin, classes)
 
     def __len__(self) -> int:

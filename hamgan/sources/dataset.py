@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from hamgan.sources.items import ItemReader, declared_classes, label_of
+from hamgan.sources.items import ItemReader, declared_classes, label_of, stacked
 from hamgan.sources.labels import number_classes
 from hamgan.sources.source import Source, labels_at
 from hamgan.support.errors import InputError
@@ -36,20 +36,11 @@ class DatasetSource(Source):
         return self._length
 
     def take(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
-        spec = self.spec
-        in_items = bool(spec.classes or spec.condition) and self._labels is None
-        samples, seconds = [], []
-        for index in indices.tolist():
-            item = self._dataset[index]
-            samples.append(self._reader.sample(item, index))
-            if in_items:
-                seconds.append(self._reader.condition(item, index))
-        batch = torch.stack(samples) if samples else torch.empty(0, *spec.shape)
-        if not in_items:
-            return batch, labels_at(self._labels, indices)
-        if seconds:
-            return batch, torch.stack(seconds)
-        return batch, torch.empty(0, *spec.condition.shape) if spec.condition else indices.long()
+        rows, read, with_label = indices.tolist(), self._reader.read, self._labels is None
+        # A batch of no samples takes its shapes from item 0.
+        samples, seconds = stacked([read(self._dataset[k], k, with_label) for k in rows or [0]])
+        seconds = labels_at(self._labels, indices) if seconds is None else seconds[: len(rows)]
+        return samples[: len(rows)], seconds
 
     def fingerprint(self) -> str:
         with seeded(0):

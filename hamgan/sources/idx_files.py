@@ -20,7 +20,7 @@ def is_idx_pictures(path: Path) -> bool:
 
 
 def find_idx_pictures(folder: Path) -> Path | None:
-    """The folder's training pictures, or its only ones."""
+    """Return the folder's training pictures, or its only ones."""
     found = sorted(filter(is_idx_pictures, folder.iterdir()))
     found = [path for path in found if "train" in path.name.lower()] or found
     if len({_plain_name(path) for path in found}) > 1:

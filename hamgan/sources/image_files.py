@@ -16,7 +16,7 @@ _QUARTER_TURNS = (5, 6, 7, 8)
 
 
 def picture_shape(path: PictureFile) -> tuple[int, int, int]:
-    """Channels, height and width of the upright picture, from its header."""
+    """Return the channels, height and width of the upright picture, from its header."""
     with _opened(path) as picture:
         width, height = picture.size
         # The base class does not decode a PNG to find its tags. A TIFF's size is already upright.
@@ -27,7 +27,7 @@ def picture_shape(path: PictureFile) -> tuple[int, int, int]:
 
 
 def read_picture(path: PictureFile, shape: tuple[int, ...]) -> np.ndarray:
-    """float32 from 0 to 255: upright, scaled to cover `shape`, and cropped about the centre."""
+    """Return float32 from 0 to 255: upright, scaled to cover `shape`, and centre-cropped."""
     channels, height, width = shape
     with _opened(path) as file:
         # A JPEG decodes many times faster at a fraction of its size.
@@ -43,7 +43,7 @@ def read_picture(path: PictureFile, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _plain(picture: Image.Image, channels: int, is_int32: bool) -> Image.Image:
-    """RGBA; or grey or RGB, with white behind whatever is transparent."""
+    """Return RGBA; or grey or RGB, with white behind whatever is transparent."""
     if picture.mode.startswith(("I", "F")):
         values = np.asarray(picture, np.float32)
         if picture.mode == "F" or values.min() < 0 or values.max() > 65535:

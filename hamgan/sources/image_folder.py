@@ -58,7 +58,7 @@ class Pictures(Source):
 
     @property
     def names(self) -> list[str]:
-        """Each picture's path within its folder."""
+        """The path of each picture within its folder."""
         return [self.file(index).name.removeprefix(self._below) for index in range(len(self))]
 
     def file(self, index: int) -> PictureFile:

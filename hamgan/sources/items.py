@@ -15,6 +15,8 @@ from hamgan.support.errors import InputError, warn
 
 log = logging.getLogger(__name__)
 
+Item = tuple[Tensor, Tensor | None]
+
 
 class PartReader:
     """Takes the spec from the first item's sample or condition, and holds the others to it."""
@@ -51,19 +53,20 @@ class ItemReader:
             self._conditions = PartReader(second, f"The conditions of {origin}")
             self.spec = replace(self.spec, condition=self._conditions.spec)
         elif second is not None and not classes:
-            _say_unused(second, origin)
+            _warn_unused(second, origin)
 
-    def sample(self, item: Any, index: int) -> Tensor:
-        return self._samples.read(self._parts(item, index)[0], index)
-
-    def condition(self, item: Any, index: int) -> Tensor:
-        """The second part of a pair, or else the number of the item's class."""
+    def read(self, item: Any, index: int, with_label: bool = True) -> Item:
+        """Return the sample, and its condition or class number if the spec has one."""
+        first, second = self._parts(item, index)
+        sample = self._samples.read(first, index)
         if self._paired:
-            return self._conditions.read(self._parts(item, index)[1], index)
-        return torch.tensor(self._class_number(item, index))
+            return sample, self._conditions.read(second, index)
+        if with_label and self.spec.classes:
+            return sample, torch.tensor(self._class_number(item, index))
+        return sample, None
 
     def _class_number(self, item: Any, index: int) -> int:
-        """For data that names its own classes: a label is one of them, or its place."""
+        """A label is one of the class names, or an index into them."""
         label, classes = label_of(item, index, self._origin), self.spec.classes
         if label in classes:
             return classes.index(label)
@@ -83,8 +86,13 @@ class ItemReader:
         return item[0], item[1]
 
 
+def stacked(items: list[Item]) -> Item:
+    samples, seconds = zip(*items, strict=True)
+    return torch.stack(samples), None if seconds[0] is None else torch.stack(seconds)
+
+
 def declared_classes(dataset: Any) -> tuple[str, ...]:
-    """The names in a `classes` attribute, which torchvision's data sets have too."""
+    """Return the names in a `classes` attribute, which torchvision's data sets have too."""
     classes = getattr(dataset, "classes", None)
     if classes is None:
         return ()
@@ -120,7 +128,7 @@ def _split(item: Any, origin: str) -> tuple[Any, Any]:
     return item[0], item[1] if len(item) == 2 else None
 
 
-def _say_unused(second: Any, origin: str) -> None:
+def _warn_unused(second: Any, origin: str) -> None:
     shape = (len(second),) if isinstance(second, list | tuple) else getattr(second, "shape", ())
     if math.prod(shape) > 1:
         warn(

@@ -8,11 +8,18 @@ from torch import Tensor
 from hamgan.support.errors import InputError
 
 
-def number_classes(labels: ArrayLike | None, origin: str) -> tuple[tuple[str, ...], Tensor | None]:
+def number_classes(
+    labels: ArrayLike | None, origin: str, count: int | None = None
+) -> tuple[tuple[str, ...], Tensor | None]:
     """Return the class names in order, and each label's index among them."""
     if labels is None:
         return (), None
     values = np.asarray(labels)
+    if count is not None and values.shape[:1] != (count,):
+        raise InputError(
+            f"{origin} has {count} samples, but labels of shape {values.shape}. "
+            "Give each sample one label."
+        )
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1 or values.dtype.kind not in "biufUS":

@@ -36,7 +36,7 @@ class MappedArray:
 def read_numpy_file(
     path: Path, array: str | None = None, label_array: str | None = None, labelled: bool = False
 ) -> tuple[np.ndarray | MappedArray, np.ndarray | None]:
-    """The samples, and the labels if they are wanted and the file has any."""
+    """Return the samples, and the labels if they are wanted and the file has any."""
     try:
         with path.open("rb") as file:
             if path.suffix.lower() == ".npy":

@@ -87,8 +87,7 @@ def _reader_for(source: object, paired: bool) -> Reader:
 
 def _reader_for_pairs(source: object) -> Reader:
     if isinstance(source, str | PathLike) and source != "" and source not in NAMED:
-        path = Path(source).expanduser()
-        if not path.exists():
+        if not (path := Path(source).expanduser()).exists():
             raise InputError(f"There is no folder {path.absolute()}. Give a path that exists.")
         if path.is_dir() or is_zip(path):
             from hamgan.sources.pairs import PairedFolder  # Imports Pillow.
@@ -143,13 +142,7 @@ def _open_numpy(
 def _open_idx(path: Path, labelled: bool) -> Source:
     pictures, labels = read_idx(path, axes=3), None
     if labelled:
-        label_file = find_idx_labels(path)
-        if label_file is None:
+        if (label_file := find_idx_labels(path)) is None:
             raise no_labels(str(path), "Put its labels-idx1-ubyte file beside it")
         labels = read_idx(label_file, axes=1)
-        if len(labels) != len(pictures):
-            raise InputError(
-                f"{label_file} has {len(labels)} labels for {len(pictures)} images. "
-                "Use the two files of one set."
-            )
     return grey_picture_source(pictures, labels, str(path))

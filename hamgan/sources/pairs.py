@@ -56,16 +56,9 @@ class PairedFolder(Source):
         yield self._inputs.fingerprint().encode()
 
 
-def read_conditions(folder_or_file: str | PathLike[str], spec: DataSpec) -> Pictures:
-    """Condition images, scaled and cropped as in training. The result's `names` are their files'.
-
-    Args:
-        folder_or_file: One image, or a folder or zip file of them. Of pairs, input/ is read.
-        spec: That of the data which the GAN was trained on.
-    """
-    path, condition = Path(folder_or_file).expanduser(), spec.condition
-    if condition is None:
-        raise InputError("This GAN was not trained on pairs. Leave out the condition.")
+def read_conditions(folder_or_file: str | PathLike[str], condition: DataSpec) -> Pictures:
+    """Read one image, or a folder or zip file of them, as in training. Of pairs, read input/."""
+    path = Path(folder_or_file).expanduser()
     if not (condition.image and condition.bounded):
         raise InputError(
             "This GAN's conditions were not image files or uint8 images, so their scale is not "

@@ -29,7 +29,7 @@ class Store:
         self.path = path.resolve()
 
     def names(self) -> list[str]:
-        """In an order that is the same on every file system."""
+        """Return the names in an order that is the same on every file system."""
         return sorted(self._find(), key=lambda name: unicodedata.normalize("NFC", name))
 
     def open(self, name: str) -> IO[bytes]:

@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
-from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from hamgan.sources.items import ItemReader, declared_classes
+from hamgan.sources.items import Item, ItemReader, declared_classes
 from hamgan.support.errors import InputError
 from hamgan.support.randomness import seeded
 
@@ -34,15 +33,13 @@ class Stream:
         # Kept for the first pass, because a stream may be unable to give its first item twice.
         self._begun: Iterator[Any] | None = chain(first, items)
 
-    def samples(self) -> Iterator[tuple[Tensor, Tensor | None]]:
-        """Samples and their labels or conditions without end: the stream starts again."""
-        conditional = self.spec.classes or self.spec.condition
+    def samples(self) -> Iterator[Item]:
+        """Yield samples and their labels or conditions without end: the stream starts again."""
         while True:
             items, self._begun = self._begun or iter(self._dataset), None
             index = None
             for index, item in enumerate(items):
-                label = self._reader.condition(item, index) if conditional else None
-                yield self._reader.sample(item, index), label
+                yield self._reader.read(item, index)
             if index is None:
                 raise InputError(
                     f"The stream {self._origin} has ended and cannot start again. "

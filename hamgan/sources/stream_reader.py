@@ -2,17 +2,13 @@
 
 from itertools import islice
 
-import torch
-from torch import Tensor
-
 from hamgan.core.draw import Indices
 from hamgan.sources import Stream
+from hamgan.sources.items import Item, stacked
 from hamgan.sources.source import MemorySource
 from hamgan.support.randomness import seeded
 
 HEAD = 2048  # samples kept in memory: monitors measure on them, as a stream has no full pass
-
-Item = tuple[Tensor, Tensor | None]
 
 
 class StreamReader:
@@ -22,10 +18,10 @@ class StreamReader:
         with seeded(0):
             self._head = list(islice(self._items, HEAD))
         self._position = HEAD
-        self.head = MemorySource(stream.spec, *_stacked(self._head))
+        self.head = MemorySource(stream.spec, *stacked(self._head))
 
-    def take(self, positions: Indices) -> tuple[Tensor, Tensor | None]:
-        return _stacked([self._item(position) for position in positions.tolist()])
+    def take(self, positions: Indices) -> Item:
+        return stacked([self._item(position) for position in positions.tolist()])
 
     def _item(self, position: int) -> Item:
         if position < HEAD:
@@ -37,8 +33,3 @@ class StreamReader:
                 next(islice(self._items, position - self._position - 1, None))
         self._position = position + 1
         return next(self._items)
-
-
-def _stacked(items: list[Item]) -> tuple[Tensor, Tensor | None]:
-    samples, labels = zip(*items, strict=True)
-    return torch.stack(samples), None if labels[0] is None else torch.stack(labels)

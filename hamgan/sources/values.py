@@ -14,7 +14,7 @@ CHANNEL_COUNTS = (1, 3, 4)
 
 
 def as_tensor(values: Any, origin: str) -> Tensor:
-    """Real numbers on the CPU: uint8 and float64 as they are, all else as float32."""
+    """Return real numbers on the CPU: uint8 and float64 as they are, all else as float32."""
     if isinstance(values, Tensor):
         if values.is_complex():
             raise InputError(f"{origin} holds complex numbers. Use torch.view_as_real on them.")
@@ -35,7 +35,7 @@ def as_tensor(values: Any, origin: str) -> Tensor:
 
 
 def describe(sample: Tensor, origin: str, classes: tuple[str, ...] = ()) -> DataSpec:
-    """The spec of data whose samples are stored like this one."""
+    """Return the spec of data whose samples are stored like this one."""
     shape = tuple(sample.shape)
     if 0 in shape:
         raise InputError(f"{origin}: a sample of shape {shape} holds no values. Check its export.")
@@ -64,7 +64,7 @@ def picture_spec(shape: tuple[int, ...], classes: tuple[str, ...], white: int = 
 
 
 def for_training(stored: Tensor, spec: DataSpec) -> Tensor:
-    """A batch in the layout and units that `spec` describes: the inverse of `to_data_units`."""
+    """Bring a batch to the layout and units that `spec` describes."""
     if spec.stored_as == "hwc":
         stored = stored.movedim(-1, 1)
     samples = stored.reshape(len(stored), *spec.shape).contiguous()
@@ -72,7 +72,7 @@ def for_training(stored: Tensor, spec: DataSpec) -> Tensor:
 
 
 def check_finite(stored: Tensor, indices: Sequence[int], origin: str) -> None:
-    """`indices` are the places of the batch's samples in the whole of the data."""
+    """`indices` locate the batch's samples in the whole of the data, for the message."""
     if not stored.is_floating_point() or stored.sum().isfinite():
         return
     # The sum is only a quick test: it also overflows for large finite values.

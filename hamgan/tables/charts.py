@@ -11,11 +11,12 @@ _BINS, _BARS = 24, 10
 
 @dataclass
 class Chart:
-    """
+    """The bars or the histogram of one column.
+
     Attributes:
-        labels: Of each bar, or of the two ends of a histogram.
+        labels: The label of each bar, or of the two ends of a histogram.
         shares: For "real", "generated" and so on, the share in each bar or bin.
-        gaps: Likewise, the share of gaps.
+        gaps: For each of those, the share of missing values.
     """
 
     title: str

@@ -23,7 +23,7 @@ Condition = Mapping[int, float]
 def draw_rows(
     maker: RowMaker, count: int, random: np.random.Generator, condition: Condition
 ) -> np.ndarray:
-    """The values of `count` rows. `condition` maps places of columns to their values."""
+    """Return the values of `count` rows. `condition` maps indices of columns to their values."""
     schema = maker.schema
     _check_possible(schema, condition)
     windows = _windows(maker, random, condition)
@@ -32,7 +32,7 @@ def draw_rows(
         while found < count:
             size = min(maker.pool, max(2 * count, 2 * tried, 500))
             rows = _meeting(schema, maker.draw(random, size), condition, windows)
-            parts.append(maker.sifted(random, rows.only(maker.allowed(rows.values))).values)
+            parts.append(maker.accepted(random, rows.only(maker.allowed(rows.values))).values)
             bar.update(min(len(parts[-1]), count - found))
             found, tried = found + len(parts[-1]), tried + size
             hopeless = found < RAREST * tried or count * tried > _MOST_TRIED * found
@@ -44,7 +44,7 @@ def draw_rows(
 def _windows(
     maker: RowMaker, random: np.random.Generator, condition: Condition
 ) -> dict[int, tuple[float, float]]:
-    """For each wanted number that is seldom hit exactly, the range that counts as near it."""
+    """For each wanted number that is seldom hit exactly, find the range that counts as near it."""
     schema, windows = maker.schema, {}
     values = maker.draw(random, maker.pool).values if condition else np.empty(0)
     for place, wanted in condition.items():
@@ -92,14 +92,14 @@ def _check_possible(schema: Schema, condition: Condition) -> None:
         if not column.allows(value)[0] or gaps_last(column.snap(value)) != gaps_last(value):
             steps = getattr(column, "step", 0) if column.kind in ("number", "whole") else 0
             raise InputError(
-                f"{_spelt(schema, {place: wanted})} cannot occur: the column holds "
+                f"{_as_text(schema, {place: wanted})} cannot occur: the column holds "
                 f"{column.summary()}{f' in steps of {steps:g}' if steps else ''}"
                 f"{'' if column.has_gaps else ', with no gaps'}. Choose such a value."
             )
     for relation in schema.relations:
         if {relation.column, *relation.sources} <= condition.keys() and not relation.holds(row)[0]:
             raise InputError(
-                f"{_spelt(schema, condition)} cannot occur: in the data, "
+                f"{_as_text(schema, condition)} cannot occur: in the data, "
                 f"{relation.describe(schema.names)}. Leave one of them out."
             )
 
@@ -111,12 +111,12 @@ def _too_rare(schema: Schema, condition: Condition, found: int, tried: int) -> I
             "longer, or with --data.relations false."
         )
     return InputError(
-        f"{_spelt(schema, condition)} is too rare, or impossible: {found:,} of {tried:,} generated "
-        "rows meet it. Fix fewer columns, or ask for fewer rows."
+        f"{_as_text(schema, condition)} is too rare, or impossible: {found:,} of {tried:,} "
+        "generated rows meet it. Fix fewer columns, or ask for fewer rows."
     )
 
 
-def _spelt(schema: Schema, condition: Condition) -> str:
+def _as_text(schema: Schema, condition: Condition) -> str:
     def text(place: int, value: float) -> str:
         column = schema.columns[place]
         is_number = column.kind in ("number", "whole") and not np.isnan(value)

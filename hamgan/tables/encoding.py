@@ -30,11 +30,11 @@ class TableSpec(DataSpec):
         return torch.from_numpy(schema.complete(schema.decode(ranks, choices))).contiguous()
 
 
-def choose(merits: np.ndarray, sizes: list[int]) -> np.ndarray:
-    """The best option of each choice, where `merits` has all options side by side."""
-    choices = np.empty((len(merits), len(sizes)), np.uint8, order="F")
+def choose(logits: np.ndarray, sizes: list[int]) -> np.ndarray:
+    """Return the best option of each choice, where `logits` has all options side by side."""
+    choices = np.empty((len(logits), len(sizes)), np.uint8, order="F")
     for place, stop in enumerate(np.cumsum(sizes, dtype=int)):
-        choices[:, place] = merits[:, stop - sizes[place] : stop].argmax(axis=1)
+        choices[:, place] = logits[:, stop - sizes[place] : stop].argmax(axis=1)
     return choices
 
 

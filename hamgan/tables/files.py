@@ -59,14 +59,14 @@ def _write_text(file: Any, schema: Schema, values: np.ndarray, tabs: bool) -> No
     # A spreadsheet may split at another mark than ours, which would start a cell inside a word.
     split = any(_FORMULA.match(part) for word in words for part in re.split("[,;\t]", word)[1:])
     writer = csv.writer(text, delimiter=delimiter, quoting=csv.QUOTE_ALL if split else 0)
-    writer.writerow(_inert(column.name) for column in columns)
+    writer.writerow(_escape_formula(column.name) for column in columns)
     writer.writerows(zip(*map(_texts, columns, values.T), strict=True))
     text.detach()
 
 
 def _texts(column: Column, values: np.ndarray) -> Iterator[str]:
     if not isinstance(column, Ordered):
-        yield from map(_inert, column.texts(values))
+        yield from map(_escape_formula, column.texts(values))
         return
     for start in range(0, len(values), _CHUNK):
         yield from column.texts(values[start : start + _CHUNK])
@@ -78,7 +78,7 @@ def _with_plain_marks(column: Column) -> Column:
     return column
 
 
-def _inert(text: str) -> str:
+def _escape_formula(text: str) -> str:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     return f"'{text}" if _FORMULA.match(text) else text
 

@@ -19,7 +19,7 @@ from hamgan.support.randomness import derive_seed, seeded
 from hamgan.tables.data import TableDataModule
 from hamgan.tables.encoding import EncodedRows, TableSpec
 from hamgan.tables.networks import RowHead
-from hamgan.tables.postprocessing import JUDGED, Finish, finish, judge
+from hamgan.tables.postprocessing import CHECKED, Postprocessing, check_pairs, fit_postprocessing
 from hamgan.tables.rows import RowMaker
 from hamgan.tables.schema import Schema
 
@@ -56,13 +56,13 @@ class TableGAN(GAN):
     On other data, and on a table of numbers with networks of a fixed size, it is a plain GAN.
 
     Args:
-        generator: By default an MLPGenerator.
-        discriminator: By default an MLPDiscriminator.
-        ema_decay: Of the generator's moving average, which samples come from.
-        temperature: Of the Gumbel softmax that stands for a category in training.
+        generator: The generator, by default an MLPGenerator.
+        discriminator: The discriminator, by default an MLPDiscriminator.
+        ema_decay: The decay of the generator's moving average, which gives the samples.
+        temperature: The temperature of the Gumbel softmax that stands for a category in training.
         blur: The deviation of the noise on categories, real and generated, that the discriminator
             sees. By default 0.25 + 8/√rows, up to 0.8.
-        sift: After training on a large table, learn to throw the least real rows away.
+        sift: Whether to train a classifier that rejects the least real rows, for a large table.
 
     Attributes:
         schema: The table's columns and relations; None for a plain GAN.
@@ -86,9 +86,9 @@ class TableGAN(GAN):
             check_positive("blur", blur, or_zero=True)
         self.temperature, self.blur, self.sift = temperature, blur, sift
         self.schema: Schema | None = None
-        self.finish: Finish | None = None
+        self.finish: Postprocessing | None = None
         self._table: EncodedRows | None = None
-        self._was_sound = False
+        self._was_healthy = False
 
     def losses(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         if isinstance(generator := self.generator, RowGenerator) and generator.training:
@@ -121,7 +121,7 @@ class TableGAN(GAN):
         super().build(spec, latent_dim, seed)
 
     def row_maker(self, finished: bool = True, pool: int = 20_000) -> RowMaker:
-        """What makes valid rows from the generator as it is now."""
+        """Return a RowMaker for the generator as it is now."""
         network = self.generator if self.average is None else self.average
         assert self.schema is not None and isinstance(network, RowGenerator)
 
@@ -132,7 +132,7 @@ class TableGAN(GAN):
 
         maker = RowMaker(self.schema, outputs, self.latent_shape[0] - self.schema.noise_width, pool)
         if finished and self.finish is None and self._table is not None:
-            self.finish = finish(maker, self._table, self.sift)
+            self.finish = fit_postprocessing(maker, self._table, self.sift)
         if finished and self.finish is not None:
             return self.finish.apply(maker)
         return maker
@@ -141,12 +141,12 @@ class TableGAN(GAN):
         if self.schema is None or self._table is None:
             return {}
         try:
-            error, fault = judge(self.row_maker(finished=False, pool=JUDGED), self._table)
+            error, fault = check_pairs(self.row_maker(finished=False, pool=CHECKED), self._table)
         except InputError:  # it has diverged, which the method reports
             return {"quality/pair_error": torch.tensor(torch.nan)}
-        if fault and self._was_sound and self.global_rank == 0:
+        if fault and self._was_healthy and self.global_rank == 0:
             warn(f"At step {self.global_step:,}: {fault}")
-        self._was_sound = not fault and self.global_step >= _SETTLED
+        self._was_healthy = not fault and self.global_step >= _SETTLED
         return {"quality/pair_error": torch.tensor(error)}
 
     def description_of_data(self) -> dict[str, Any]:
@@ -169,7 +169,7 @@ class TableGAN(GAN):
             return super().rebuild_from(description, weights)
         if not hasattr(self, "spec"):
             self.build(TableSpec.of(Schema.restored(table["schema"])), table["latent_dim"])
-        self.finish = table["finish"] and Finish(**table["finish"])
+        self.finish = table["finish"] and Postprocessing(**table["finish"])
 
     def after_step(self) -> None:
         super().after_step()
@@ -177,21 +177,21 @@ class TableGAN(GAN):
             self.finish = None  # it belongs to the weights that it was made for
 
     def on_train_end(self) -> None:
-        self._finish_if_ended()
+        self._postprocess_if_ended()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._finish_if_ended()
+        self._postprocess_if_ended()
         super().on_save_checkpoint(checkpoint)
 
-    def _finish_if_ended(self) -> None:
+    def _postprocess_if_ended(self) -> None:
         if self.schema is None or self._table is None or self.finish or not self._has_ended():
             return
-        self.finish = finish(self.row_maker(finished=False), self._table, self.sift)
+        self.finish = fit_postprocessing(self.row_maker(finished=False), self._table, self.sift)
         if self.finish.fault and self.global_rank == 0:
             warn(self.finish.fault)
 
     def _has_ended(self) -> bool:
-        """Not so after Ctrl-C or SIGTERM, which must not be kept waiting."""
+        """Ctrl-C and SIGTERM do not count as an end, since they must not be kept waiting."""
         trainer = self.trainer
         timers = callbacks_of(trainer, Timer)
         return (

@@ -1,4 +1,4 @@
-"""The last layer of a table's generator, and the network that sifts its rows."""
+"""The last layer of a table's generator, and the classifier that filters its rows."""
 
 from itertools import pairwise
 
@@ -49,10 +49,10 @@ class RowHead(nn.Module):
             return outputs
         scores, logits = self.split(outputs)
         uniform = torch.special.ndtr(noise).clamp(1e-7, 1 - 1e-7)
-        merits = (logits - (-uniform.log()).log()) / self.temperature
+        perturbed = (logits - (-uniform.log()).log()) / self.temperature
         # A softmax is the same for any shift, so this one needs no derivative.
-        merits = merits - self._greatest(merits.detach())
-        weights = (merits == 0).to(merits) if hard else merits.clamp(min=-30).exp()
+        perturbed = perturbed - self._greatest(perturbed.detach())
+        weights = (perturbed == 0).to(perturbed) if hard else perturbed.clamp(min=-30).exp()
         chosen = weights * ((weights @ self.members).reciprocal() @ self.members.T)
         return torch.cat([scores * (chosen @ self.gates + self.ungated), chosen], 1)
 
@@ -60,18 +60,18 @@ class RowHead(nn.Module):
         return rows + nn.functional.pad(self.blur * noise, (self.scores, 0))
 
     def split(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The scores and the logits. Outputs of 0 give each option its share in the data."""
+        """Return the scores and the logits. Outputs of 0 give each option its share in the data."""
         scores, logits = outputs.split([self.scores, self.options], 1)
         return scores, logits + self.log_shares
 
-    def _greatest(self, merits: Tensor) -> Tensor:
-        groups = self.groups.expand_as(merits)
-        lowest = merits.new_full((len(merits), self.members.shape[1]), -torch.inf)
-        return lowest.scatter_reduce(1, groups, merits, "amax").gather(1, groups)
+    def _greatest(self, perturbed: Tensor) -> Tensor:
+        groups = self.groups.expand_as(perturbed)
+        lowest = perturbed.new_full((len(perturbed), self.members.shape[1]), -torch.inf)
+        return lowest.scatter_reduce(1, groups, perturbed, "amax").gather(1, groups)
 
 
-class Sifter(nn.Module):
-    """The log odds that a row is real and not generated, from its ranks and one-hot choices."""
+class RejectionClassifier(nn.Module):
+    """Gives the log odds that a row is real, from its ranks and one-hot choices."""
 
     BINS = 8
 

@@ -33,7 +33,7 @@ def open_sheet(
     sheet: str | None,
     options: dict[str, Any],
 ) -> tuple[Sheet, str] | None:
-    """The cells and the name of the label column; None for a source that is no table."""
+    """Return the cells and the name of the label column; None for a source that is no table."""
     skipped = tuple(name for name, kind in types.items() if kind == "skip")
     is_name = isinstance(source, str) and source in NAMED
     if isinstance(source, str | PathLike) and not is_name:

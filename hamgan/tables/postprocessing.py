@@ -1,4 +1,4 @@
-"""The last work that needs a table's rows: judging the generator, and learning to sift."""
+"""The work after training that needs the real rows: a check for collapse, and two filters."""
 
 import copy
 from dataclasses import dataclass
@@ -11,26 +11,26 @@ from torch.nn.functional import softplus
 from hamgan.support.progress import progress_bar
 from hamgan.support.randomness import seeded, stream
 from hamgan.tables.encoding import EncodedRows, one_hot
-from hamgan.tables.networks import Sifter
+from hamgan.tables.networks import RejectionClassifier
 from hamgan.tables.pairs import binned, pair_error
-from hamgan.tables.rows import RowMaker, sifter_ranks
+from hamgan.tables.rows import RowMaker, classifier_inputs
 from hamgan.tables.schema import row_hashes
 
-_SIFTED_FROM = 2000  # rows; with fewer, a sifter learns them by heart
+_CLASSIFIER_ROWS = 2000  # rows; with fewer, a classifier learns them by heart
 _MOST_STEPS, _ROUND, _BATCH = 2500, 50, 256
 _PATIENCE = 6  # rounds
 _SEARCHED_POOLS = 5
-JUDGED, _JUDGED_COLUMNS = 2000, 40
+CHECKED, _CHECKED_COLUMNS = 2000, 40
 
 
 @dataclass
-class Finish:
-    """Plain values, for a checkpoint.
+class Postprocessing:
+    """What filters the generator's rows. Checkpoints store these fields by name.
 
     Attributes:
-        sifter: Its weights, where it tells real rows from generated ones better than chance.
-        copies: Hashes of the training rows that the generator was seen to repeat.
-        fault: What to tell whoever uses it, if training failed.
+        sifter: The rejection classifier's weights, if it does better than chance.
+        copies: The hashes of the training rows that the generator was seen to repeat.
+        fault: The warning to give if training failed.
     """
 
     sifter: dict[str, Tensor] | None
@@ -41,38 +41,40 @@ class Finish:
         maker.copies = np.array(self.copies, np.int64)
         if self.sifter is not None:
             with seeded(0):
-                maker.sifter = Sifter(maker.schema, len(self.sifter["layers.0.bias"])).float()
-            maker.sifter.load_state_dict(self.sifter)
+                maker.classifier = RejectionClassifier(
+                    maker.schema, len(self.sifter["layers.0.bias"])
+                ).float()
+            maker.classifier.load_state_dict(self.sifter)
         if self.copies or self.sifter is not None:
             maker.calibrate()
         return maker
 
 
-def finish(maker: RowMaker, table: EncodedRows, sift: bool) -> Finish:
-    sifter = None
-    if sift and table.schema.rows >= _SIFTED_FROM:
+def fit_postprocessing(maker: RowMaker, table: EncodedRows, sift: bool) -> Postprocessing:
+    classifier = None
+    if sift and table.schema.rows >= _CLASSIFIER_ROWS:
         with seeded(0), torch.inference_mode(False), torch.enable_grad():
-            sifter = _trained_sifter(maker, table)
-    return Finish(sifter, _copies(maker, table), judge(maker, table)[1])
+            classifier = _trained_classifier(maker, table)
+    return Postprocessing(classifier, _copies(maker, table), check_pairs(maker, table)[1])
 
 
-def judge(maker: RowMaker, table: EncodedRows) -> tuple[float, str]:
-    """The error in pairs of columns, and what is wrong if it is far too large.
+def check_pairs(maker: RowMaker, table: EncodedRows) -> tuple[float, str]:
+    """Return the error in pairs of columns, and a warning if it is far too large.
 
-    Calibration mends each column alone, so a collapse shows in pairs: they come out no better than
+    Calibration fixes each column alone, so a collapse shows in pairs: they come out no better than
     from shuffled columns, and much worse than from real rows.
     """
     random, schema = stream(0, "judge"), table.schema
-    places = np.sort(random.permutation(len(schema.columns))[:_JUDGED_COLUMNS])
+    places = np.sort(random.permutation(len(schema.columns))[:_CHECKED_COLUMNS])
     real, again = (
-        table.values[random.integers(schema.rows, size=n)][:, places] for n in (8000, JUDGED)
+        table.values[random.integers(schema.rows, size=n)][:, places] for n in (8000, CHECKED)
     )
-    made = maker.draw(random, JUDGED).values[:, places]
+    made = maker.draw(random, CHECKED).values[:, places]
     columns = [schema.columns[place] for place in places]
     known, *others = binned(columns, real, made, again, random.permuted(again, axis=0))
     error, at_best, shuffled = (pair_error(known, other) for other in others)
     # The table is itself a sample: a model of its source need not come closer than this.
-    at_best *= np.sqrt(1 + JUDGED / schema.rows)
+    at_best *= np.sqrt(1 + CHECKED / schema.rows)
     if error <= max(0.7 * shuffled, 2 * at_best):
         return error, ""
     return error, (
@@ -83,7 +85,7 @@ def judge(maker: RowMaker, table: EncodedRows) -> tuple[float, str]:
 
 
 def _copies(maker: RowMaker, table: EncodedRows) -> list[int]:
-    """None where generated rows are copies no more often than real rows repeat one another."""
+    """Return the rows to block, unless real rows repeat one another about as often."""
     real, counts = np.unique(row_hashes(table.values), return_counts=True)
     repeats = counts[counts > 1].sum() / counts.sum()
     random = stream(0, "copies")
@@ -96,8 +98,8 @@ def _copies(maker: RowMaker, table: EncodedRows) -> list[int]:
     return np.intersect1d(copied, real[counts == 1]).tolist()
 
 
-def _trained_sifter(maker: RowMaker, table: EncodedRows) -> dict[str, Tensor] | None:
-    """Real rows against ever new generated ones, for as long as it improves on rows held back."""
+def _trained_classifier(maker: RowMaker, table: EncodedRows) -> dict[str, Tensor] | None:
+    """Train on real against new generated rows, while the loss on held-out rows improves."""
     schema, random = table.schema, stream(0, "sifter")
     ranks = torch.special.ndtr(torch.from_numpy(table.scores))
     order = random.permutation(schema.rows)
@@ -109,25 +111,25 @@ def _trained_sifter(maker: RowMaker, table: EncodedRows) -> dict[str, Tensor] | 
     def generated(count: int) -> tuple[Tensor, Tensor]:
         rows = maker.draw(random, count)
         valid = np.flatnonzero(maker.allowed(rows.values))
-        rows = rows.only(np.resize(valid, count)) if len(valid) else rows
-        own = torch.from_numpy(sifter_ranks(schema, rows.ranks, rows.choices))
-        return own, one_hot(rows.choices, schema.sizes).float()
+        return classifier_inputs(schema, rows.only(np.resize(valid, count)) if len(valid) else rows)
 
-    def loss(network: Sifter, real: tuple[Tensor, ...], fake: tuple[Tensor, ...]) -> Tensor:
+    def loss(
+        network: RejectionClassifier, real: tuple[Tensor, ...], fake: tuple[Tensor, ...]
+    ) -> Tensor:
         return (softplus(-network(*real)).mean() + softplus(network(*fake)).mean()) / 2
 
-    sifter = Sifter(schema).float()
-    average = copy.deepcopy(sifter).requires_grad_(False)
-    optimiser = torch.optim.AdamW(sifter.parameters(), 2e-3, weight_decay=0.1, fused=True)
+    classifier = RejectionClassifier(schema).float()
+    average = copy.deepcopy(classifier).requires_grad_(False)
+    optimiser = torch.optim.AdamW(classifier.parameters(), 2e-3, weight_decay=0.1, fused=True)
     test = real(held), generated(2 * len(held))
     best, best_loss, waited = None, np.log(2) - 0.002, 0
-    with progress_bar(total=_MOST_STEPS, unit="step", desc="Learning to sift", leave=False) as bar:
+    with progress_bar(total=_MOST_STEPS, unit="step", desc="Row classifier", leave=False) as bar:
         for _ in range(_MOST_STEPS // _ROUND):
             for fake in zip(*(p.split(_BATCH) for p in generated(_ROUND * _BATCH)), strict=True):
                 optimiser.zero_grad()
-                loss(sifter, real(random.choice(trained, _BATCH)), fake).backward()
+                loss(classifier, real(random.choice(trained, _BATCH)), fake).backward()
                 optimiser.step()
-                for mean, weight in zip(average.parameters(), sifter.parameters(), strict=True):
+                for mean, weight in zip(average.parameters(), classifier.parameters(), strict=True):
                     mean.lerp_(weight.detach(), 0.02)
             bar.update(_ROUND)
             waited += 1

@@ -1,6 +1,6 @@
 """Makes valid rows from a table's generator, with each column distributed as in the data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +10,11 @@ from torch import Tensor
 from hamgan.support.errors import InputError
 from hamgan.support.randomness import stream
 from hamgan.tables.encoding import choose, one_hot
-from hamgan.tables.networks import Sifter
+from hamgan.tables.networks import RejectionClassifier
 from hamgan.tables.schema import Schema, row_hashes
 
 _NUMBERS_AT_ONCE = 8_000_000
-_SIFTED_SHARE = 0.15  # of the rows that a sifter lets through
+_ACCEPTED_SHARE = 0.15  # of the rows that the classifier lets through
 _ROUNDS = 5
 
 
@@ -31,15 +31,16 @@ class Rows(NamedTuple):
 
 
 class RowMaker:
-    """
+    """Draws rows from a generator, calibrated so that each column matches the data.
+
     Args:
-        schema: The table's.
-        outputs: From latents to scores and logits.
+        schema: The table's columns and relations.
+        outputs: A function from latents to scores and logits.
         latent_dim: The size of a latent.
-        pool: The rows to calibrate on, and to make at once.
+        pool: The number of rows to calibrate on, and to make at once.
 
     Attributes:
-        sifter: Where there is one, a row is kept with a probability that grows with its odds.
+        classifier: If there is one, a row is the likelier to be kept the more real it looks.
         copies: The hashes of rows that are never to be made.
     """
 
@@ -52,7 +53,7 @@ class RowMaker:
     ) -> None:
         self.schema, self.outputs, self.latent_dim = schema, outputs, latent_dim
         self.pool = min(pool, _NUMBERS_AT_ONCE // schema.width)
-        self.sifter: Sifter | None = None
+        self.classifier: RejectionClassifier | None = None
         self.copies = np.empty(0, np.int64)
         # The rows of a very small table are soon learnt by heart, so its numbers are smoothed.
         self._smoothing = float(np.clip((400 - schema.rows) / 600, 0, 0.25))
@@ -65,16 +66,16 @@ class RowMaker:
 
     def calibrate(self) -> None:
         """Shift the logits and remap the scores, until the rows that are kept match the data."""
-        scores, merits = self._raw(stream(0, "calibration"), self.pool)
-        if not (np.isfinite(scores).all() and np.isfinite(merits).all()):
+        scores, noisy_logits = self._raw(stream(0, "calibration"), self.pool)
+        if not (np.isfinite(scores).all() and np.isfinite(noisy_logits).all()):
             raise InputError("The generator has diverged. Train again with a smaller --method.lr.")
         weights = np.ones(self.pool)
         for _ in range(_ROUNDS):
-            choices = self._match_shares(merits, weights)
+            choices = self._match_shares(noisy_logits, weights)
             self._match_quantiles(scores, choices, weights)
-            rows = self._rows(scores, merits)
+            rows = self._rows(scores, noisy_logits)
             kept = self.allowed(rows.values).astype(float)
-            if self.sifter is not None:
+            if self.classifier is not None:
                 odds = self._log_odds(rows)
                 self._full_odds = _threshold(odds)
                 kept *= np.exp(np.minimum(odds - self._full_odds, 0))
@@ -84,18 +85,18 @@ class RowMaker:
             weights = kept
 
     def draw(self, random: np.random.Generator, count: int) -> Rows:
-        """Candidates, which have been neither checked nor sifted."""
+        """Draw candidates, which have been neither checked nor filtered."""
         return self._rows(*self._raw(random, count))
 
     def allowed(self, values: np.ndarray) -> np.ndarray:
         valid = self.schema.valid(values)
         return valid & ~np.isin(row_hashes(values), self.copies) if len(self.copies) else valid
 
-    def sifted(self, random: np.random.Generator, rows: Rows) -> Rows:
-        if self.sifter is None:
+    def accepted(self, random: np.random.Generator, rows: Rows) -> Rows:
+        if self.classifier is None:
             return rows
-        luck = -random.standard_exponential(len(rows.values))
-        return rows.only(luck < self._log_odds(rows) - self._full_odds)
+        log_uniform = -random.standard_exponential(len(rows.values))
+        return rows.only(log_uniform < self._log_odds(rows) - self._full_odds)
 
     def _raw(self, random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         latents = random.standard_normal((count, self.latent_dim), np.float32)
@@ -103,22 +104,22 @@ class RowMaker:
         if self._smoothing:
             noise = random.standard_normal(scores.shape, np.float32)
             scores = scores + self._smoothing * scores.std(axis=0) * noise
-        waits = random.standard_exponential(logits.shape, np.float32)
-        return scores, logits - np.log(waits + 1e-30)  # Gumbel noise
+        exponentials = random.standard_exponential(logits.shape, np.float32)
+        return scores, logits - np.log(exponentials + 1e-30)  # Gumbel noise
 
-    def _rows(self, scores: np.ndarray, merits: np.ndarray) -> Rows:
-        choices = choose(merits + self._shifts, self.schema.sizes)
+    def _rows(self, scores: np.ndarray, noisy_logits: np.ndarray) -> Rows:
+        choices = choose(noisy_logits + self._shifts, self.schema.sizes)
         ranks = np.empty(scores.shape, order="F")
         for place, quantiles in enumerate(self._quantiles):
             ranks[:, place] = np.interp(scores[:, place], quantiles, self._ranks)
         learnt = self.schema.decode(ranks, choices)
         return Rows(ranks, choices, learnt, self.schema.complete(learnt))
 
-    def _match_shares(self, merits: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _match_shares(self, noisy_logits: np.ndarray, weights: np.ndarray) -> np.ndarray:
         start = 0
         for slot in self.schema.chosen:
             options = slice(start, start := start + len(slot.shares))
-            own, shifts = np.ascontiguousarray(merits[:, options]), self._shifts[options]
+            own, shifts = np.ascontiguousarray(noisy_logits[:, options]), self._shifts[options]
             wanted = np.array(slot.shares) * weights.sum()
             for _ in range(40):
                 found = np.bincount((own + shifts).argmax(axis=1), weights, len(wanted))
@@ -126,38 +127,41 @@ class RowMaker:
                     break
                 # Half a row on each side keeps an option that was never chosen from leaping.
                 shifts += np.log((wanted + 0.5) / (found + 0.5))
-        return choose(merits + self._shifts, self.schema.sizes)
+        return choose(noisy_logits + self._shifts, self.schema.sizes)
 
     def _match_quantiles(
         self, scores: np.ndarray, choices: np.ndarray, weights: np.ndarray
     ) -> None:
-        chosen = {slot.column: choices[:, k] for k, slot in enumerate(self.schema.chosen)}
-        for place, slot in enumerate(self.schema.scored):
-            counted = weights * (chosen.get(slot.column, 0) == len(slot.levels)) + 1e-9
+        for place, is_used in enumerate(_used_ranks(self.schema, choices)):
+            counted = weights * is_used + 1e-9
             order = np.argsort(scores[:, place])
             ranks = (np.cumsum(counted[order]) - counted[order] / 2) / counted.sum()
             self._quantiles[place] = np.interp(self._ranks, ranks, scores[order, place])
 
     @torch.no_grad()
     def _log_odds(self, rows: Rows) -> np.ndarray:
-        assert self.sifter is not None
-        ranks = torch.from_numpy(sifter_ranks(self.schema, rows.ranks, rows.choices))
-        return self.sifter(ranks, one_hot(rows.choices, self.schema.sizes)).numpy()
+        assert self.classifier is not None
+        return self.classifier(*classifier_inputs(self.schema, rows)).numpy()
 
 
-def sifter_ranks(schema: Schema, ranks: np.ndarray, choices: np.ndarray) -> np.ndarray:
-    """Beside a level, a rank means nothing, and must not give a generated row away."""
-    ranks = np.array(ranks, np.float32, order="C")
+def classifier_inputs(schema: Schema, rows: Rows) -> tuple[Tensor, Tensor]:
+    """Set unused ranks to 0.5, so that the classifier cannot exploit them."""
+    ranks = np.array(rows.ranks, np.float32, order="C")
+    for place, is_used in enumerate(_used_ranks(schema, rows.choices)):
+        ranks[~is_used, place] = 0.5
+    return torch.from_numpy(ranks), one_hot(rows.choices, schema.sizes).float()
+
+
+def _used_ranks(schema: Schema, choices: np.ndarray) -> Iterator[np.ndarray]:
+    """For each scored column, yield the rows whose value is a rank, and not a common value."""
     chosen = {slot.column: choices[:, k] for k, slot in enumerate(schema.chosen)}
-    for place, slot in enumerate(schema.scored):
-        if slot.column in chosen:
-            ranks[chosen[slot.column] != len(slot.levels), place] = 0.5
-    return ranks
+    for slot in schema.scored:
+        yield chosen.get(slot.column, np.zeros(len(choices))) == len(slot.levels)
 
 
 def _threshold(log_odds: np.ndarray) -> float:
-    """The log odds from which a row is always kept, so that enough rows get through."""
+    """Return the log odds from which a row is always kept, so that enough rows get through."""
     for threshold in np.quantile(log_odds, np.linspace(0.99, 0, 34)):
-        if np.exp(np.minimum(log_odds - threshold, 0)).mean() >= _SIFTED_SHARE:
+        if np.exp(np.minimum(log_odds - threshold, 0)).mean() >= _ACCEPTED_SHARE:
             break
     return float(threshold)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from hamgan.games.base import Game
-from hamgan.sampling.files import Chunk, check_sample_file, write_chunks
+from hamgan.sampling.files import Chunk, write_chunks
 from hamgan.sampling.protocols import ReportRequest, Sampler, SampleRequest
 from hamgan.sampling.restoring import trained_game
 from hamgan.sampling.samples import sampler_for
@@ -89,8 +89,6 @@ class TableSampler:
         classes = tuple(_classes(schema)) if schema.conditional else ()
         names = tuple(schema.names[place] for place in places)
         spec = DataSpec((len(names),), columns=names, classes=classes, class_column=schema.label)
-        if request.out is not None:
-            check_sample_file(Path(request.out), spec, request.count)
         where = {schema.label: classes} | where if classes else where
         values = self.rows(request.count, request.seed, where)
         numbers, labels = torch.from_numpy(schema.numbers(values)), None

@@ -12,6 +12,7 @@ from torch.utils.data import TensorDataset
 import hamgan
 from hamgan.cli import main
 from hamgan.sampling.files import Chunk, write_chunks
+from hamgan.sampling.protocols import SampleRequest
 from hamgan.support.errors import HamganWarning
 from hamgan.support.randomness import seeded
 from tests.gans import fit, flat, network, small_data, small_gan
@@ -218,7 +219,7 @@ def test_a_streamed_file_holds_every_chunk(suffix, tmp_path):
     gan, out = hamgan.GAN(hamgan.MLPGenerator([]), hamgan.MLPDiscriminator([])), tmp_path / "a"
     gan.adapt(small_data(points, conditional=True))
     out = out.with_suffix(f".{suffix}")
-    hamgan.sampler_for(gan).write(hamgan.SampleRequest(600, out=out))
+    hamgan.sampler_for(gan).write(SampleRequest(600, out=out))
     wanted, labels = hamgan.sample(gan, 600).numpy(), np.arange(600) % 3
     if suffix == "csv":
         assert np.array_equal(np.loadtxt(out, delimiter=",", skiprows=1), np.c_[wanted, labels])

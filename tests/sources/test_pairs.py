@@ -111,7 +111,7 @@ def test_conditions_are_read_as_in_training(folder):
     trained = open_source(folder, paired=True, image_size=3)
     wanted = dict(zip(STEMS, trained.take(torch.arange(3))[1], strict=True))
     for path, count in (folder, 3), (folder / "input", 3), (folder / "input/a.bmp", 1):
-        source = read_conditions(path, trained.spec)
+        source = read_conditions(path, trained.spec.condition)
         assert len(source) == count
         for name, found in zip(source.names, source.take(torch.arange(count))[0], strict=True):
             assert torch.equal(found, wanted[name.removesuffix(".bmp")])
@@ -120,4 +120,4 @@ def test_conditions_are_read_as_in_training(folder):
 def test_conditions_of_an_unknown_scale_are_not_read_from_files(folder):
     spec = open_source(TensorDataset(*torch.zeros(2, 3, 1, 4, 6)), paired=True).spec
     with pytest.raises(hamgan.InputError, match="scale is not known"):
-        read_conditions(folder, spec)
+        read_conditions(folder, spec.condition)
