@@ -14,7 +14,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.export import ExportedProgram
+from torch.export import Dim, ExportedProgram
 
 from hamgan.gan.average import copy_of
 from hamgan.gan.generating import latent_rows
@@ -22,7 +22,6 @@ from hamgan.sampling.generator import to_training_units
 from hamgan.sampling.protocols import Sampler, SampleRequest
 from hamgan.sampling.restoring import Model, trained_game
 from hamgan.sampling.samples import sampler_for
-from hamgan.sampling.tracing import traced
 from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError
 from hamgan.support.files import replacing
@@ -31,7 +30,6 @@ from hamgan.support.randomness import derive_seed, seeded, stream
 #: Relative to a sample's size, as training sees it. Another runtime's rounding is far less.
 _TOLERANCE = 1e-4
 _TRACED_BATCH, _TRIED_BATCHES = 5, (1, 2, 37)
-_USE_SHAPE = "In arithmetic, use latents.shape[0] in place of len(latents)."
 _NOISY_BATCHES = tuple(range(60, 76))  # a thousand samples fix a spread to a few percent
 
 Run = Callable[..., Tensor]
@@ -72,12 +70,13 @@ def export_generator(
         module.float()  # onnxruntime lacks most layers in float64
     try:
         with _quiet(), seeded(0):
-            program = traced(module, tuple(example.values()))
+            program = _traced(module, tuple(example.values()))
             content, run = _as_onnx(program, list(example)) if is_onnx else _as_pt2(program)
     except Exception as error:  # tracing fails in many ways, each with pages of advice
         raise InputError(
             f"The generator cannot be exported: {_cause(error)} Its forward must take any batch "
-            f"size, use torch alone, and not branch on a tensor's values. {_USE_SHAPE}"
+            "size, use torch alone, and not branch on a tensor's values. If it calls "
+            "len(latents), try latents.shape[0]."
         ) from error
     error_found = _compared(sampler, run, shares_noise=not is_onnx)
     with replacing(out) as file:
@@ -107,6 +106,36 @@ def _inputs(sampler: Sampler, count: int) -> dict[str, Tensor]:
     elif spec.classes:
         inputs["labels"] = torch.from_numpy(random.integers(len(spec.classes), size=count))
     return inputs
+
+
+@torch.no_grad()
+def _traced(module: nn.Module, inputs: tuple[Tensor, ...]) -> ExportedProgram:
+    shapes = [{0: Dim("batch")}] * len(inputs)
+    try:
+        program = torch.export.export(module, inputs, dynamic_shapes=shapes)
+    except Exception as error:
+        # len(latents) gives an int, which fixes the batch size. Strict export keeps it symbolic,
+        # but understands less Python, so it comes second.
+        try:
+            program = torch.export.export(module, inputs, dynamic_shapes=shapes, strict=True)
+        except Exception:
+            raise error from error.__cause__
+    for node in list(program.graph.nodes):
+        node.meta.pop("stack_trace", None)  # the paths and lines of the user's own code
+        # Each cast comes with a check that its input has the example's type: bytes would fail it.
+        if "assert_tensor_metadata" in node.name:
+            program.graph.erase_node(node)
+    # The file would hold every weight of the game, and so give the discriminator away.
+    specs = program.graph_signature.input_specs
+    for node, spec in list(zip(program.graph.find_nodes(op="placeholder"), specs, strict=True)):
+        if spec.target is not None and not node.users:
+            program.graph.erase_node(node)
+            specs.remove(spec)
+    for tensors in program.state_dict, program.constants:
+        for name in tensors.keys() - {spec.target for spec in specs}:
+            del tensors[name]
+    program.graph_module.recompile()
+    return program
 
 
 def _as_pt2(program: ExportedProgram) -> tuple[bytes, Run]:
@@ -150,7 +179,7 @@ def _outputs(sampler: Sampler, run: Run, batches: tuple[int, ...]) -> list[Tenso
         except Exception as error:
             raise InputError(
                 f"The exported generator fails on a batch of {count}, so nothing was written: "
-                f"{_cause(error)} Its forward must treat every batch size alike. {_USE_SHAPE}"
+                f"{_cause(error)} Its forward must treat every batch size alike."
             ) from error
     spec = cast(DataSpec, sampler.module().spec)
     return [to_training_units(spec, torch.cat(each)) for each in (found, wanted, again)]
@@ -171,7 +200,7 @@ def _compared(sampler: Sampler, run: Run, shares_noise: bool) -> float | None:
     raise InputError(
         f"The exported generator differs from `sample` by {error_found:.1e}, so nothing was "
         "written. Look in its forward for noise from `random` or NumPy, for dropout that stays "
-        f"on, for state that changes, and for a branch on the batch size. {_USE_SHAPE}"
+        "on, for state that changes, and for a branch on the batch size."
     )
 
 

@@ -134,7 +134,8 @@ def test_noise_stays_noise(tmp_path):
     "function",
     [
         lambda h: h.repeat(2, 1)[len(h) :].view(len(h), -1) + torch.randn(len(h), 1),
-        lambda h: h + torch.ones(h.shape[0] ** 2).mean(),  # GAN.generate must not call len either
+        lambda h: h / len(h) ** 0.5,
+        lambda h: torch.autograd.Variable(h),  # beyond strict export, so hamgan must not call len
     ],
 )
 def test_the_batch_size_may_be_used_and_len_is_left_alone(function, tmp_path):
@@ -149,8 +150,8 @@ def test_the_batch_size_may_be_used_and_len_is_left_alone(function, tmp_path):
     [
         (lambda h: h + np.random.normal(), "differs from `sample`.*NumPy"),
         (lambda h: h if h.sum() > 0 else -h, "cannot be exported.*branch"),
-        (lambda h: h / len(h) ** 0.5, r"not linear in the batch size.*latents.shape\[0\]"),
-        (lambda h: h * 2 if len(h) > 500 else h, "operations change with the batch size"),
+        (lambda h: torch.autograd.Variable(h).view(len(h), -1), r"try latents.shape\[0\]"),
+        (lambda h: h * 2 if len(h) > 500 else h, "one batch size only"),
         (lambda h: h * 2 if len(h) == 1 else h, "differs from `sample`.*batch size"),
     ],
 )
