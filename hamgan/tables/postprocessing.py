@@ -40,10 +40,9 @@ class Postprocessing:
     def apply(self, maker: RowMaker) -> RowMaker:
         maker.copies = np.array(self.copies, np.int64)
         if self.sifter is not None:
+            width = len(self.sifter["layers.0.bias"])
             with seeded(0):
-                maker.classifier = RejectionClassifier(
-                    maker.schema, len(self.sifter["layers.0.bias"])
-                ).float()
+                maker.classifier = RejectionClassifier(maker.schema, width).float()
             maker.classifier.load_state_dict(self.sifter)
         if self.copies or self.sifter is not None:
             maker.calibrate()
