@@ -123,11 +123,7 @@ class VRConsensus(SnapshotMethod):
     any_sampling = True
 
     def __init__(
-        self,
-        lr: StepSize = 0.01,
-        weight: float = 0.3,
-        p: float | None = None,
-        **kwargs: Any,
+        self, lr: StepSize = 0.01, weight: float = 0.3, p: float | None = None, **kwargs: Any
     ) -> None:
         super().__init__(lr=lr, p=p, **kwargs)
         check_positive("weight", weight, or_zero=True)

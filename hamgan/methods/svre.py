@@ -44,11 +44,7 @@ class SVRE(SnapshotMethod):
     second_order = False
 
     def __init__(
-        self,
-        lr: StepSize = 0.01,
-        p: float | None = None,
-        restart_p: float = 0.1,
-        **kwargs: Any,
+        self, lr: StepSize = 0.01, p: float | None = None, restart_p: float = 0.1, **kwargs: Any
     ) -> None:
         super().__init__(lr=lr, p=p, **kwargs)
         check_probability("restart_p", restart_p, or_zero=True)

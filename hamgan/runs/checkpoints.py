@@ -25,10 +25,7 @@ class Checkpoints(Checkpoint):
     """
 
     def __init__(
-        self,
-        every: int = 1000,
-        best: str | None = None,
-        mode: Literal["min", "max"] | None = None,
+        self, every: int = 1000, best: str | None = None, mode: Literal["min", "max"] | None = None
     ) -> None:
         check_count("every", every)
         self.every = every
