@@ -1,7 +1,8 @@
-"""The base class and helpers of the metrics that compare real samples with generated ones."""
+"""The base class of the metrics that compare real samples with generated ones."""
 
 import math
-from typing import Any
+from abc import abstractmethod
+from typing import Any, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -10,42 +11,22 @@ from torchmetrics.utilities import dim_zero_cat
 
 from hamgan.support.errors import InputError
 
+Score = TypeVar("Score", Tensor, dict[str, Tensor])
+
 
 def as_rows(samples: Tensor) -> Tensor:
     """Flatten each sample into a row of float64, on the CPU as not every device has float64."""
     return _flattened(samples).cpu().double()
 
 
-def paired_rows(real: Tensor, fake: Tensor, least: int = 1) -> tuple[Tensor, Tensor]:
-    """Return both sets as rows, having checked that they can be compared."""
-    real, fake = as_rows(real), as_rows(fake)
-    if min(len(real), len(fake)) < least:
-        raise InputError(
-            f"This metric needs {least} or more samples on each side; got {len(real)} real and "
-            f"{len(fake)} fake. Give it more samples."
-        )
-    if real.shape[1] != fake.shape[1]:
-        raise InputError(
-            f"real and fake samples must be of one size; got {real.shape[1]} and {fake.shape[1]} "
-            "values in each. Pass both through the same feature extractor, or neither."
-        )
-    return real, fake
-
-
-def all_finite(real: Tensor, fake: Tensor) -> bool:
-    return bool(real.isfinite().all() and fake.isfinite().all())
-
-
-def undefined() -> Tensor:
-    """Return NaN, the score of samples that are not all finite. It never passes for a good one."""
-    return torch.tensor(math.nan, dtype=torch.float64)
-
-
-class TwoSampleMetric(Metric):
-    """Collects real and generated samples, of any shape, for a subclass's `compute` to compare."""
+class TwoSampleMetric(Metric, Generic[Score]):
+    """Collects real and generated samples, of any shape, for a subclass's `_compare` to score."""
 
     is_differentiable = False
     full_state_update = False
+
+    _fewest_samples = 2  # on each side
+    _score_names: tuple[str, ...] = ()  # the keys, where the result is a dict
 
     real: list[Tensor]
     fake: list[Tensor]
@@ -69,6 +50,32 @@ class TwoSampleMetric(Metric):
                     f"call update(samples, real={real}) before compute()."
                 )
         return dim_zero_cat(self.real), dim_zero_cat(self.fake)
+
+    def compute(self) -> Score:
+        return self.of(*self.collected())
+
+    def of(self, real: Tensor, fake: Tensor) -> Score:
+        """Score two whole sets at once. Samples that are not all finite score NaN."""
+        real, fake = as_rows(real), as_rows(fake)
+        if min(len(real), len(fake)) < self._fewest_samples:
+            raise InputError(
+                f"This metric needs {self._fewest_samples} or more samples on each side; got "
+                f"{len(real)} real and {len(fake)} fake. Give it more samples."
+            )
+        if real.shape[1] != fake.shape[1]:
+            raise InputError(
+                f"real and fake samples must be of one size; got {real.shape[1]} and "
+                f"{fake.shape[1]} values in each. Pass both through the same feature extractor, "
+                "or neither."
+            )
+        if real.isfinite().all() and fake.isfinite().all():
+            return self._compare(real, fake)
+        nan = torch.tensor(math.nan, dtype=torch.float64)  # it never passes for a good score
+        return cast(Score, {name: nan.clone() for name in self._score_names} or nan)
+
+    @abstractmethod
+    def _compare(self, real: Tensor, fake: Tensor) -> Score:
+        """Score two sets of finite rows, in float64."""
 
 
 def _flattened(samples: Tensor) -> Tensor:

@@ -5,38 +5,31 @@ import math
 import torch
 from torch import Tensor
 
-from hamgan.metrics.base import TwoSampleMetric, all_finite, paired_rows, undefined
+from hamgan.metrics.base import TwoSampleMetric
 
 
-def frechet_distance(real: Tensor, fake: Tensor) -> Tensor:
-    """Return ‖μ₁ - μ₂‖² + tr(C₁ + C₂ - 2 (C₁C₂)^½), or NaN if a sample is not finite.
+class FrechetDistance(TwoSampleMetric[Tensor]):
+    """The Fréchet distance between fitted Gaussians. It is the FID only on Inception features."""
 
-    With Cᵢ = FᵢᵀFᵢ, tr (C₁C₂)^½ is the sum of the singular values of F₁F₂ᵀ. That takes no root of
-    a matrix, so singular covariances lose no accuracy, and many features cost little.
-    """
-    real, fake = paired_rows(real, fake, least=2)
-    if not all_finite(real, fake):
-        return undefined()
-    real_factor, fake_factor = _covariance_factor(real), _covariance_factor(fake)
-    distance = (
-        (real.mean(0) - fake.mean(0)).square().sum()
-        + real_factor.square().sum()
-        + fake_factor.square().sum()
-        - 2 * torch.linalg.svdvals(real_factor @ fake_factor.T).sum()
-    )
-    return distance.clamp(min=0)
+    higher_is_better = False
+
+    def _compare(self, real: Tensor, fake: Tensor) -> Tensor:
+        """Return ‖μ₁ - μ₂‖² + tr(C₁ + C₂ - 2 (C₁C₂)^½).
+
+        With Cᵢ = FᵢᵀFᵢ, tr (C₁C₂)^½ is the sum of the singular values of F₁F₂ᵀ. That takes no root
+        of a matrix, so singular covariances lose no accuracy, and many features cost little.
+        """
+        real_factor, fake_factor = _covariance_factor(real), _covariance_factor(fake)
+        distance = (
+            (real.mean(0) - fake.mean(0)).square().sum()
+            + real_factor.square().sum()
+            + fake_factor.square().sum()
+            - 2 * torch.linalg.svdvals(real_factor @ fake_factor.T).sum()
+        )
+        return distance.clamp(min=0)
 
 
 def _covariance_factor(rows: Tensor) -> Tensor:
     """Return F, of min(samples, features) rows, such that FᵀF is the unbiased covariance."""
     factor = (rows - rows.mean(0)) / math.sqrt(len(rows) - 1)
     return torch.linalg.qr(factor, mode="r").R if len(rows) > rows.shape[1] else factor
-
-
-class FrechetDistance(TwoSampleMetric):
-    """The Fréchet distance between fitted Gaussians. It is the FID only on Inception features."""
-
-    higher_is_better = False
-
-    def compute(self) -> Tensor:
-        return frechet_distance(*self.collected())

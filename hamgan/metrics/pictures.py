@@ -13,7 +13,7 @@ from torch.nn.functional import interpolate
 
 from hamgan.metrics.base import as_rows
 from hamgan.sources.spec import DataSpec
-from hamgan.support.errors import InputError, check_count
+from hamgan.support.errors import InputError
 
 Picture = NDArray[np.uint8]
 _Table = NDArray[np.float64]
@@ -68,16 +68,13 @@ def _in_unit_range(spec: DataSpec, images: Tensor, like: Tensor) -> Tensor:
 
 
 def image_grid(samples: Tensor, columns: int | None = None) -> Picture:
-    """Lay images out in rows. Small ones are enlarged by a whole factor, without smoothing.
+    """Lay images in [-1, 1] out in rows of `columns`, or by default in about a square.
 
-    Args:
-        samples: [N, C, H, W] in [-1, 1], as for `to_rgb`.
-        columns: The number of images in each row. By default the grid is about square.
+    Small ones are enlarged by a whole factor, without smoothing.
     """
     images = to_rgb(samples).cpu().permute(0, 2, 3, 1).numpy()
     if columns is None:
         columns = math.ceil(math.sqrt(len(samples)))
-    check_count("columns", columns)
     zoom = math.ceil(_READABLE_SIDE / max(samples.shape[2:]))
     tiles = images.repeat(zoom, axis=1).repeat(zoom, axis=2)
     height, width = tiles.shape[1] + _BORDER, tiles.shape[2] + _BORDER
@@ -90,18 +87,8 @@ def image_grid(samples: Tensor, columns: int | None = None) -> Picture:
 
 
 def scatter_plot(real: Tensor | None, fake: Tensor, names: Sequence[str] = ()) -> Picture:
-    """Plot generated points over real ones. The legend counts those that are not finite.
-
-    Args:
-        real: [N, 2], or None to show the generated points alone.
-        fake: [M, 2].
-        names: The two axes' labels, as plain text. By default the columns are numbered.
-    """
+    """Plot generated points over any real ones. The legend counts those that are not finite."""
     tables, labels = _tables_and_labels(real, fake, names)
-    if len(labels) != 2:
-        raise InputError(
-            f"A scatter plot needs samples of 2 values; got {len(labels)}. Use column_histograms."
-        )
     figure = _new_figure(5, 5)
     axes = figure.subplots()
     for kind, table in tables.items():
@@ -115,14 +102,9 @@ def scatter_plot(real: Tensor | None, fake: Tensor, names: Sequence[str] = ()) -
 
 
 def column_histograms(real: Tensor | None, fake: Tensor, names: Sequence[str] = ()) -> Picture:
-    """Plot each column's generated values over its real ones, as shares of the samples.
+    """Plot each column's generated values over any real ones, as shares of the samples.
 
     The picture says what it leaves out: values that are not finite, and columns after the 36th.
-
-    Args:
-        real: [N, columns], or None to show the generated values alone.
-        fake: [M, columns].
-        names: One title for each column, as plain text. By default the columns are numbered.
     """
     tables, labels = _tables_and_labels(real, fake, names)
     shown = min(len(labels), _MOST_HISTOGRAMS)
@@ -181,6 +163,7 @@ def to_rgb(samples: Tensor) -> Tensor:
 def _tables_and_labels(
     real: Tensor | None, fake: Tensor, names: Sequence[str]
 ) -> tuple[dict[str, _Table], list[str]]:
+    """Without `names`, the columns are numbered."""
     tables = {} if real is None else {"real": _to_table(real)}
     tables["generated"] = _to_table(fake)
     width = tables["generated"].shape[1]

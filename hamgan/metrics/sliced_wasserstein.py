@@ -5,20 +5,36 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hamgan.metrics.base import TwoSampleMetric, all_finite, paired_rows, undefined
+from hamgan.metrics.base import TwoSampleMetric
 from hamgan.support.errors import check_count
 
 
-def sliced_wasserstein(real: Tensor, fake: Tensor, projections: int = 256, seed: int = 0) -> Tensor:
-    """Compute `SlicedWasserstein` for two sets of samples, which may differ in number."""
-    _check_options(projections, seed)
-    real, fake = paired_rows(real, fake)
-    if not all_finite(real, fake):
-        return undefined()
-    generator = torch.Generator().manual_seed(seed)
-    directions = real.new_empty(projections, real.shape[1]).normal_(generator=generator)
-    directions /= directions.norm(dim=1, keepdim=True)
-    return _wasserstein_on_lines(directions @ real.T, directions @ fake.T).mean()
+class SlicedWasserstein(TwoSampleMetric[Tensor]):
+    """The mean, over random unit directions, of W₁ between the two sets' projections.
+
+    It is in the samples' units, and NaN if a sample is not finite. The sets may differ in size.
+
+    Args:
+        projections: The number of directions.
+        seed: The seed of the directions, which are the same in every `compute`.
+        **kwargs: The arguments of `torchmetrics.Metric`.
+    """
+
+    higher_is_better = False
+    _fewest_samples = 1
+
+    def __init__(self, projections: int = 256, seed: int = 0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        check_count("projections", projections)
+        check_count("seed", seed, least=0)
+        self.projections = projections
+        self.seed = seed
+
+    def _compare(self, real: Tensor, fake: Tensor) -> Tensor:
+        generator = torch.Generator().manual_seed(self.seed)
+        directions = real.new_empty(self.projections, real.shape[1]).normal_(generator=generator)
+        directions /= directions.norm(dim=1, keepdim=True)
+        return _wasserstein_on_lines(directions @ real.T, directions @ fake.T).mean()
 
 
 def _wasserstein_on_lines(first: Tensor, second: Tensor) -> Tensor:
@@ -29,31 +45,3 @@ def _wasserstein_on_lines(first: Tensor, second: Tensor) -> Tensor:
     starts = steps[:-1]
     gaps = first.sort().values[:, starts // m] - second.sort().values[:, starts // n]
     return (gaps.abs() * steps.diff()).sum(1) / (n * m)
-
-
-def _check_options(projections: int, seed: int) -> None:
-    check_count("projections", projections)
-    check_count("seed", seed, least=0)
-
-
-class SlicedWasserstein(TwoSampleMetric):
-    """The mean, over random unit directions, of W₁ between the two sets' projections.
-
-    It is in the samples' units, and NaN if a sample is not finite.
-
-    Args:
-        projections: The number of directions.
-        seed: The seed of the directions, which are the same in every `compute`.
-        **kwargs: The arguments of `torchmetrics.Metric`.
-    """
-
-    higher_is_better = False
-
-    def __init__(self, projections: int = 256, seed: int = 0, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        _check_options(projections, seed)
-        self.projections = projections
-        self.seed = seed
-
-    def compute(self) -> Tensor:
-        return sliced_wasserstein(*self.collected(), self.projections, self.seed)

@@ -27,8 +27,8 @@ from torch import Tensor, nn
 
 import hamgan
 from hamgan.compare.workers import start_worker
-from hamgan.metrics.frechet import frechet_distance
-from hamgan.metrics.precision_recall import precision_recall
+from hamgan.metrics.frechet import FrechetDistance
+from hamgan.metrics.precision_recall import PrecisionRecall
 from hamgan.support.files import write_text
 
 TUNING_SEED, SEEDS = 100, (0, 1, 2)
@@ -56,9 +56,9 @@ def run(out: Path, name: str, setting: Setting, steps: int, seed: int) -> Run:
             return
         samples = torch.cat([generator(part) for part in latents.split(100)])
         found = features(samples)
-        result["scores"].append(float(frechet_distance(reference, found)))
+        result["scores"].append(float(FrechetDistance().of(reference, found)))
         if done == steps and seed != TUNING_SEED:
-            result.update({k: float(v) for k, v in precision_recall(reference, found).items()})
+            result.update({k: float(v) for k, v in PrecisionRecall().of(reference, found).items()})
             result["picture"] = pixels(samples[:12]).tolist()
 
     try:

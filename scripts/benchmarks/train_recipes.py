@@ -27,7 +27,7 @@ from torch import Tensor
 
 import hamgan
 from hamgan.cli import main
-from hamgan.metrics.frechet import frechet_distance
+from hamgan.metrics.frechet import FrechetDistance
 from hamgan.metrics.pictures import Picture, image_grid
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -56,7 +56,8 @@ def grid(images: Tensor, columns: int) -> Picture:
 def plain(checkpoint: Path) -> Result:
     fake = digits_from(checkpoint)
     shares = np.bincount(classifier().predict(fake.numpy()), minlength=10) / COUNT
-    said = f"Fréchet distance {frechet_distance(DIGITS, fake):.2f}, rarest digit {shares.min():.1%}"
+    distance = FrechetDistance().of(DIGITS, fake)
+    said = f"Fréchet distance {distance:.2f}, rarest digit {shares.min():.1%}"
     return said, grid(fake[:48], 12)
 
 
@@ -142,10 +143,10 @@ if __name__ == "__main__":
     if unknown := set(given.names) - set(RECIPES):
         parser.error(f"There is no recipe {', '.join(unknown)}.")
     torch.set_num_threads(1)
-    halves = frechet_distance(DIGITS[::2], DIGITS[1::2])
+    halves = FrechetDistance().of(DIGITS[::2], DIGITS[1::2])
     apart = torch.from_numpy(np.random.default_rng(0).permuted(DIGITS.numpy(), axis=0))
     print(f"Fréchet distance: half of the digits from the rest {halves:.2f}, ", end="")
-    print(f"independent pixels {frechet_distance(DIGITS, apart):.2f}")
+    print(f"independent pixels {FrechetDistance().of(DIGITS, apart):.2f}")
     for name in given.names or RECIPES:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             began = time.process_time()

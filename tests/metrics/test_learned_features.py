@@ -6,8 +6,8 @@ from torch.nn import functional as F
 
 import hamgan
 from hamgan.metrics import LearnedFeatures
-from hamgan.metrics.frechet import frechet_distance
-from hamgan.metrics.precision_recall import precision_recall
+from hamgan.metrics.frechet import FrechetDistance
+from hamgan.metrics.precision_recall import PrecisionRecall
 
 
 @pytest.fixture(scope="module")
@@ -29,9 +29,9 @@ def test_the_score_worsens_with_blur_noise_and_dropped_classes(digits, labelled)
         [other + size * noise for size in (0, 0.5, 1)],
         [other[others >= dropped] for dropped in (0, 2, 5)],
     ):
-        same, some, much = (frechet_distance(features(real), features(each)) for each in worse)
+        same, some, much = (FrechetDistance().of(features(real), features(each)) for each in worse)
         assert 2 * same < some < much
-    whole, half = (precision_recall(features(real), features(each)) for each in worse[::2])
+    whole, half = (PrecisionRecall().of(features(real), features(each)) for each in worse[::2])
     assert half["recall"] < whole["recall"] - 0.2
     assert half["precision"] > whole["precision"] - 0.1
 

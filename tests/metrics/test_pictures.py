@@ -76,8 +76,3 @@ def test_columns_must_agree(plot):
         plot(None, POINTS, ("x",))
     with pytest.raises(InputError, match="same columns"):
         plot(POINTS[:, :1], POINTS, ())
-
-
-def test_scatter_plot_needs_two_columns():
-    with pytest.raises(InputError, match="column_histograms"):
-        scatter_plot(None, torch.zeros(5, 3), ())
