@@ -13,6 +13,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
 from hamgan.metrics.pictures import Picture, picture_of
@@ -130,8 +131,6 @@ def _escape_formula(name: str) -> str:
 
 
 def _picture(file: IO[bytes], spec: DataSpec, count: int, chunks: Iterable[Chunk]) -> None:
-    from PIL import Image
-
     Image.fromarray(picture_of_chunks(spec, chunks)).save(file, "PNG")
 
 

@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
 from hamgan.sampling.files import Chunk, check_room
@@ -57,8 +58,6 @@ def write_images(
     value_range: Sequence[float] | None = None,
 ) -> None:
     """Write PNG files, named like the files in `sources`, or else by their number and class."""
-    from PIL import Image
-
     _check_folder(folder, spec, count, value_range)
     names, number = _names_like(sources), 0
     with _filling(folder) as staged, progress_bar(total=count, delay=2, leave=False) as bar:

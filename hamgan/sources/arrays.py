@@ -9,13 +9,7 @@ from torch import Tensor
 from hamgan.sources.labels import number_classes
 from hamgan.sources.numpy_files import MappedArray
 from hamgan.sources.source import MemorySource, Source, labels_at
-from hamgan.sources.values import (
-    as_tensor,
-    check_finite,
-    describe,
-    for_training,
-    picture_spec,
-)
+from hamgan.sources.values import as_tensor, check_finite, describe, for_training, picture_spec
 from hamgan.support.errors import InputError
 
 

@@ -20,7 +20,7 @@ from hamgan.sources.numpy_files import read_numpy_file
 from hamgan.sources.picture_stores import is_zip
 from hamgan.sources.sheets.reading import check_options, is_table
 from hamgan.sources.source import Source
-from hamgan.sources.stream import Stream
+from hamgan.sources.stream_reader import Stream
 from hamgan.sources.tables import TABLE_OPTIONS, open_table
 from hamgan.support.errors import InputError
 

@@ -52,4 +52,4 @@ def read_packaged(name: str, labelled: bool, columns: Columns = None) -> Table:
     names = [str(column) for column in data.feature_names]
     chosen = choose_columns(names, columns, None, name)
     labels = data.target_names[data.target] if labelled else None
-    return Table(tuple(names[place] for place in chosen), data.data[:, chosen], labels)
+    return Table(tuple(names[index] for index in chosen), data.data[:, chosen], labels)

@@ -119,8 +119,8 @@ class TableDataModule(GANDataModule):
     def _as_numbers(self) -> Source | None:
         assert self.table is not None
         schema, values = self.table.schema, self.table.values
-        places = schema.number_columns()
-        if places is None or np.isnan(values[:, places]).any():
+        indices = schema.number_columns()
+        if indices is None or np.isnan(values[:, indices]).any():
             return None
         labels = None
         if schema.conditional:
@@ -128,7 +128,7 @@ class TableDataModule(GANDataModule):
             texts = schema.columns[label].texts(values[:, label])
             numbers = np.array(parse_numbers(texts, "."))
             labels = numbers if (numbers % 1 == 0).all() else np.array(texts)
-        names = tuple(schema.names[place] for place in places)
+        names = tuple(schema.names[index] for index in indices)
         return TableSource(Table(names, schema.numbers(values), labels), self.origin)
 
 
@@ -166,15 +166,13 @@ def _encoded(
 def _class_shares(
     cells: Sheet, columns: list[Column], values: np.ndarray, label: str
 ) -> list[list[float]]:
-    place = [column.name for column in columns].index(label)
-    if not isinstance(columns[place], Category):
+    index = [column.name for column in columns].index(label)
+    if not isinstance(columns[index], Category):
         raise InputError(f"{label} holds the classes, so it is a category. Leave it out of types.")
-    if (gaps := np.isnan(values[:, place])).any():
-        own = cells.columns[place]
-        raise cells.fault(
-            own, own.codes[gaps.argmax()], "is no label. Fill it in, or remove the row"
-        )
-    classes, counts = np.unique(values[:, place], return_counts=True)
+    if (gaps := np.isnan(values[:, index])).any():
+        own, row = cells.columns[index], gaps.argmax()
+        raise cells.fault(own, own.codes[row], "is no label. Fill it in, or remove the row")
+    classes, counts = np.unique(values[:, index], return_counts=True)
     return np.stack([classes, counts / len(values)], axis=1).tolist()
 
 

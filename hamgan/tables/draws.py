@@ -47,25 +47,25 @@ def _windows(
     """For each wanted number that is seldom hit exactly, find the range that counts as near it."""
     schema, windows = maker.schema, {}
     values = maker.draw(random, maker.pool).values if condition else np.empty(0)
-    for place, wanted in condition.items():
-        if isinstance(schema.columns[place], Ordered) and not np.isnan(wanted):
-            column = np.sort(values[~np.isnan(values[:, place]), place])
+    for index, wanted in condition.items():
+        if isinstance(schema.columns[index], Ordered) and not np.isnan(wanted):
+            column = np.sort(values[~np.isnan(values[:, index]), index])
             if len(column) and (column == wanted).mean() < _NEAR:
                 rank = np.searchsorted(column, wanted) / len(column)
                 low, high = np.quantile(column, np.clip([rank - _NEAR, rank + _NEAR], 0, 1))
-                windows[place] = min(low, wanted), max(high, wanted)
+                windows[index] = min(low, wanted), max(high, wanted)
     return windows
 
 
 def _meeting(
     schema: Schema, rows: Rows, condition: Condition, windows: Mapping[int, tuple[float, float]]
 ) -> Rows:
-    for place, (low, high) in windows.items():
-        rows = rows.only((low <= rows.values[:, place]) & (rows.values[:, place] <= high))
+    for index, (low, high) in windows.items():
+        rows = rows.only((low <= rows.values[:, index]) & (rows.values[:, index] <= high))
     derived = {relation.column: relation for relation in schema.relations if relation.derives}
-    depth = {place: k for k, place in enumerate(derived)}
-    for place in sorted(windows, key=lambda place: depth.get(place, -1)):
-        moved, sign = place, 1
+    depth = {index: k for k, index in enumerate(derived)}
+    for index in sorted(windows, key=lambda index: depth.get(index, -1)):
+        moved, sign = index, 1
         # A total is moved by its largest free part, so that it stays the sum.
         while isinstance(relation := derived.get(moved), Sum | Order):
             free = [k for k in relation.sources if k not in condition]
@@ -74,11 +74,11 @@ def _meeting(
             moved = max(free, key=lambda k: getattr(schema.columns[k], "high", 0))
             sign *= getattr(relation, "sign", 1)
         if not isinstance(relation, Lookup):
-            rows.learnt[:, moved] += sign * (condition[place] - rows.values[:, place])
+            rows.learnt[:, moved] += sign * (condition[index] - rows.values[:, index])
             rows = rows._replace(values=schema.complete(rows.learnt))
-    for place, wanted in condition.items():
-        column = rows.values[:, place]
-        if place in windows:  # floats of full length miss by their rounding
+    for index, wanted in condition.items():
+        column = rows.values[:, index]
+        if index in windows:  # floats of full length miss by their rounding
             column[np.isclose(column, wanted, rtol=1e-14, atol=1e-300)] = wanted
         rows = rows.only(gaps_last(column) == gaps_last(np.array(wanted)))
     return rows
@@ -86,13 +86,13 @@ def _meeting(
 
 def _check_possible(schema: Schema, condition: Condition) -> None:
     row = np.full((1, len(schema.columns)), np.nan)
-    for place, wanted in condition.items():
-        column, row[0, place] = schema.columns[place], wanted
-        value = row[:, place]
+    for index, wanted in condition.items():
+        column, row[0, index] = schema.columns[index], wanted
+        value = row[:, index]
         if not column.allows(value)[0] or gaps_last(column.snap(value)) != gaps_last(value):
             steps = getattr(column, "step", 0) if column.kind in ("number", "whole") else 0
             raise InputError(
-                f"{_as_text(schema, {place: wanted})} cannot occur: the column holds "
+                f"{_as_text(schema, {index: wanted})} cannot occur: the column holds "
                 f"{column.summary()}{f' in steps of {steps:g}' if steps else ''}"
                 f"{'' if column.has_gaps else ', with no gaps'}. Choose such a value."
             )
@@ -117,8 +117,8 @@ def _too_rare(schema: Schema, condition: Condition, found: int, tried: int) -> I
 
 
 def _as_text(schema: Schema, condition: Condition) -> str:
-    def text(place: int, value: float) -> str:
-        column = schema.columns[place]
+    def text(index: int, value: float) -> str:
+        column = schema.columns[index]
         is_number = column.kind in ("number", "whole") and not np.isnan(value)
         return f"{value:.15g}" if is_number else column.texts(np.array([value]))[0]
 

@@ -15,7 +15,7 @@ from hamgan.tables.schema import Schema
 
 @dataclass(frozen=True)
 class TableSpec(DataSpec):
-    """In the data's own units, a category is its place among the names, and a gap is NaN."""
+    """In the data's own units, a category is its index among the names, and a gap is NaN."""
 
     schema: Schema = None  # type: ignore[assignment]
 
@@ -33,15 +33,15 @@ class TableSpec(DataSpec):
 def choose(logits: np.ndarray, sizes: list[int]) -> np.ndarray:
     """Return the best option of each choice, where `logits` has all options side by side."""
     choices = np.empty((len(logits), len(sizes)), np.uint8, order="F")
-    for place, stop in enumerate(np.cumsum(sizes, dtype=int)):
-        choices[:, place] = logits[:, stop - sizes[place] : stop].argmax(axis=1)
+    for index, stop in enumerate(np.cumsum(sizes, dtype=int)):
+        choices[:, index] = logits[:, stop - sizes[index] : stop].argmax(axis=1)
     return choices
 
 
 def one_hot(choices: Any, sizes: list[int]) -> Tensor:
     starts = torch.tensor([0, *sizes]).cumsum(0)[:-1]
-    places = torch.as_tensor(choices).long() + starts
-    return torch.zeros(len(places), sum(sizes)).scatter_(1, places, 1)
+    indices = torch.as_tensor(choices).long() + starts
+    return torch.zeros(len(indices), sum(sizes)).scatter_(1, indices, 1)
 
 
 class EncodedRows(MemorySource):

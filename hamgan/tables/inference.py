@@ -157,9 +157,8 @@ class _Reader:
         return {"name": name, "dtype": dtype, "gap": usual, "has_gaps": bool(gaps.any())}
 
     def _error(self, bad: np.ndarray, problem: str, kind: str = "category") -> InputError:
-        fix = (
-            f'Correct it, or give the column\'s type: --data.types "{{{self.cells.name}: {kind}}}"'
-        )
+        option = f'--data.types "{{{self.cells.name}: {kind}}}"'
+        fix = f"Correct it, or give the column's type: {option}"
         return self.sheet.fault(self.cells, int(bad.argmax()), f"{problem}. {fix}")
 
     def _category(self, kind: str) -> Typed:

@@ -31,9 +31,9 @@ class RowHead(nn.Module):
         # A score counts only as far as its column's last option, "no level", is chosen.
         last = {slot.column: k for slot, k in zip(schema.chosen, sizes.cumsum(0) - 1, strict=True)}
         gates = torch.zeros(self.options, self.scores)
-        for place, slot in enumerate(schema.scored):
+        for index, slot in enumerate(schema.scored):
             if slot.column in last:
-                gates[last[slot.column], place] = 1
+                gates[last[slot.column], index] = 1
         constants = {
             "log_shares": torch.tensor([p for slot in schema.chosen for p in slot.shares]).log(),
             "groups": groups,

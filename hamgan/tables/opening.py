@@ -85,7 +85,6 @@ def _matrix(
         )
         return None
     values, labels = opened.take(torch.arange(len(opened)))
-    names = tuple(f"column_{place + 1}" for place in range(spec.shape[0]))
-    return Table(
-        names, values.numpy(), None if labels is None else np.array(spec.classes)[labels.numpy()]
-    )
+    names = tuple(f"column_{index + 1}" for index in range(spec.shape[0]))
+    classes = None if labels is None else np.array(spec.classes)[labels.numpy()]
+    return Table(names, values.numpy(), classes)

@@ -64,12 +64,12 @@ def check_pairs(maker: RowMaker, table: EncodedRows) -> tuple[float, str]:
     from shuffled columns, and much worse than from real rows.
     """
     random, schema = stream(0, "judge"), table.schema
-    places = np.sort(random.permutation(len(schema.columns))[:_CHECKED_COLUMNS])
+    indices = np.sort(random.permutation(len(schema.columns))[:_CHECKED_COLUMNS])
     real, again = (
-        table.values[random.integers(schema.rows, size=n)][:, places] for n in (8000, CHECKED)
+        table.values[random.integers(schema.rows, size=n)][:, indices] for n in (8000, CHECKED)
     )
-    made = maker.draw(random, CHECKED).values[:, places]
-    columns = [schema.columns[place] for place in places]
+    made = maker.draw(random, CHECKED).values[:, indices]
+    columns = [schema.columns[index] for index in indices]
     known, *others = binned(columns, real, made, again, random.permuted(again, axis=0))
     error, at_best, shuffled = (pair_error(known, other) for other in others)
     # The table is itself a sample: a model of its source need not come closer than this.

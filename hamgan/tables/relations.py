@@ -65,7 +65,8 @@ class Lookup(Relation):
         return known & (gaps_last(self.derive(values)) == gaps_last(values[:, self.column]))
 
     def left_to_learn(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self._exempt(values), values[:, self.column], self._filler())
+        filler = np.nanmin(self.outputs)
+        return np.where(self._exempt(values), values[:, self.column], filler)
 
     def derive(self, values: np.ndarray) -> np.ndarray:
         indices = np.searchsorted(self.keys, gaps_last(values[:, self.sources[0]]), "right")
@@ -74,9 +75,6 @@ class Lookup(Relation):
 
     def _exempt(self, values: np.ndarray) -> np.ndarray:
         return self.partial & np.isnan(values[:, [self.column, *self.sources]]).any(axis=1)
-
-    def _filler(self) -> float:
-        return float(np.nanmin(self.outputs))
 
 
 @dataclass(kw_only=True)

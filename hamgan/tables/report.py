@@ -42,9 +42,8 @@ def table_section(game: TableGAN, schema: Schema, request: ReportRequest) -> str
         notices.append(message)
     real = None
     try:
-        real = random.permutation(
-            _read(schema, options.get("source") if source is None else source, options)
-        )
+        trained_on = options.get("source") if source is None else source
+        real = random.permutation(_read(schema, trained_on, options))
     except InputError as error:
         if source is not None or held_out is not None:
             raise
@@ -62,8 +61,8 @@ def table_section(game: TableGAN, schema: Schema, request: ReportRequest) -> str
         "generated": len(made),
         "relations": [relation.describe(schema.names) for relation in schema.relations],
         "charts": [
-            column_chart(column, {side: values[:, place] for side, values in tables.items()})
-            for place, column in enumerate(schema.columns)
+            column_chart(column, {side: values[:, index] for side, values in tables.items()})
+            for index, column in enumerate(schema.columns)
         ],
         "pairs": _pairs(schema, tables),
         "checks": None if real is None else _checks(schema, real, held, made, request.seed),
@@ -93,15 +92,14 @@ def _read(schema: Schema, source: object, options: dict[str, Any]) -> np.ndarray
 
 def _pairs(schema: Schema, tables: dict[str, np.ndarray]) -> dict[str, Any]:
     learnt = [k for k, column in enumerate(schema.columns) if not isinstance(column, Fresh)]
-    places = learnt[:_MOST_PAIRED]
+    indices = learnt[:_MOST_PAIRED]
     # As many rows on each side, since Cramér's V is larger by chance in fewer.
     count = min(map(len, tables.values()))
-    codes = binned(
-        [schema.columns[k] for k in places], *(t[:count, places] for t in tables.values())
-    )
+    columns = [schema.columns[k] for k in indices]
+    codes = binned(columns, *(table[:count, indices] for table in tables.values()))
     return {
-        "names": [schema.names[k] for k in places],
-        "left_out": len(learnt) - len(places),
+        "names": [column.name for column in columns],
+        "left_out": len(learnt) - len(indices),
         "strengths": {
             side: associations(c).tolist() for side, c in zip(tables, codes, strict=True)
         },

@@ -33,11 +33,7 @@ class Rows(NamedTuple):
 class RowMaker:
     """Draws rows from a generator, calibrated so that each column matches the data.
 
-    Args:
-        schema: The table's columns and relations.
-        outputs: A function from latents to scores and logits.
-        latent_dim: The size of a latent.
-        pool: The number of rows to calibrate on, and to make at once.
+    `outputs` maps latents to scores and logits. `pool` rows are calibrated on, and made at once.
 
     Attributes:
         classifier: If there is one, a row is the likelier to be kept the more real it looks.
@@ -110,8 +106,8 @@ class RowMaker:
     def _rows(self, scores: np.ndarray, noisy_logits: np.ndarray) -> Rows:
         choices = choose(noisy_logits + self._shifts, self.schema.sizes)
         ranks = np.empty(scores.shape, order="F")
-        for place, quantiles in enumerate(self._quantiles):
-            ranks[:, place] = np.interp(scores[:, place], quantiles, self._ranks)
+        for index, quantiles in enumerate(self._quantiles):
+            ranks[:, index] = np.interp(scores[:, index], quantiles, self._ranks)
         learnt = self.schema.decode(ranks, choices)
         return Rows(ranks, choices, learnt, self.schema.complete(learnt))
 
@@ -132,11 +128,11 @@ class RowMaker:
     def _match_quantiles(
         self, scores: np.ndarray, choices: np.ndarray, weights: np.ndarray
     ) -> None:
-        for place, is_used in enumerate(_used_ranks(self.schema, choices)):
+        for index, is_used in enumerate(_used_ranks(self.schema, choices)):
             counted = weights * is_used + 1e-9
-            order = np.argsort(scores[:, place])
+            order = np.argsort(scores[:, index])
             ranks = (np.cumsum(counted[order]) - counted[order] / 2) / counted.sum()
-            self._quantiles[place] = np.interp(self._ranks, ranks, scores[order, place])
+            self._quantiles[index] = np.interp(self._ranks, ranks, scores[order, index])
 
     @torch.no_grad()
     def _log_odds(self, rows: Rows) -> np.ndarray:
@@ -147,8 +143,8 @@ class RowMaker:
 def classifier_inputs(schema: Schema, rows: Rows) -> tuple[Tensor, Tensor]:
     """Set unused ranks to 0.5, so that the classifier cannot exploit them."""
     ranks = np.array(rows.ranks, np.float32, order="C")
-    for place, is_used in enumerate(_used_ranks(schema, rows.choices)):
-        ranks[~is_used, place] = 0.5
+    for index, is_used in enumerate(_used_ranks(schema, rows.choices)):
+        ranks[~is_used, index] = 0.5
     return torch.from_numpy(ranks), one_hot(rows.choices, schema.sizes).float()
 
 

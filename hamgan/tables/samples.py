@@ -81,20 +81,20 @@ class TableSampler:
     def sample(self, request: SampleRequest) -> Tensor:
         """Return a table of numbers as a matrix. It has no label column, so classes take turns."""
         schema, where = self.schema, self._where(request)
-        if (places := schema.number_columns()) is None:
+        if (indices := schema.number_columns()) is None:
             raise InputError(
                 "This table holds more than numbers, so its rows make no array or picture. Write "
                 ".csv, .xlsx or .parquet, or call hamgan.sample_table."
             )
         classes = tuple(_classes(schema)) if schema.conditional else ()
-        names = tuple(schema.names[place] for place in places)
+        names = tuple(schema.names[index] for index in indices)
         spec = DataSpec((len(names),), columns=names, classes=classes, class_column=schema.label)
         where = {schema.label: classes} | where if classes else where
         values = self.rows(request.count, request.seed, where)
         numbers, labels = torch.from_numpy(schema.numbers(values)), None
         if classes:
-            place = schema.names.index(schema.label)
-            texts = schema.columns[place].texts(values[:, place])
+            index = schema.names.index(schema.label)
+            texts = schema.columns[index].texts(values[:, index])
             labels = torch.tensor([classes.index(text) for text in texts])
         if request.out is not None:
             write_chunks(Path(request.out), spec, len(numbers), [Chunk(numbers, labels)])
@@ -150,9 +150,8 @@ class TableSampler:
         return values
 
     def _where(self, request: SampleRequest) -> dict[str, Any]:
-        if any(
-            each is not None for each in (request.latents, request.condition, request.value_range)
-        ):
+        unusable = request.latents, request.condition, request.value_range
+        if any(each is not None for each in unusable):
             raise InputError(
                 "A table's rows are drawn until enough are valid, so it takes no latents, "
                 "condition or value_range. Fix columns with --where, or with hamgan.sample_table."
@@ -180,12 +179,12 @@ def _classes(schema: Schema) -> list[str]:
 
 def _classes_by_share(schema: Schema, count: int) -> tuple[list[Condition], np.ndarray]:
     """Put each class at even intervals, so that any run of rows has the data's shares."""
-    place = schema.names.index(schema.label)
+    index = schema.names.index(schema.label)
     classes, shares = np.array(schema.class_shares).T
     counts = np.ceil(shares * count).astype(int)
     times = np.concatenate([(np.arange(n) + 0.5) / p for n, p in zip(counts, shares, strict=True)])
     turns = np.repeat(np.arange(len(classes)), counts)[np.argsort(times, kind="stable")]
-    return [{place: value} for value in classes], turns[:count]
+    return [{index: value} for value in classes], turns[:count]
 
 
 def _parsed(schema: Schema, words: Sequence[str]) -> dict[str, Any]:
@@ -208,12 +207,12 @@ def _conditions(schema: Schema, where: Mapping[str, Any]) -> list[Condition]:
         raise InputError(f"where must be a dict, such as {{'smoker': 'yes'}}; got {where!r:.60}.")
     options: dict[int, list[float]] = {}
     for name, given in where.items():
-        place = find_column(schema.names, name, "The table")
-        column, options[place] = schema.columns[place], []
+        index = find_column(schema.names, name, "The table")
+        column, options[index] = schema.columns[index], []
         for value in given if pd.api.types.is_list_like(given) else [given]:
             is_name = value in getattr(column, "names", []) if isinstance(value, str) else False
             is_gap = not is_name and (pd.isna(value) or is_missing(str(value)))
-            options[place].append(np.nan if is_gap else column.value_of(value))
+            options[index].append(np.nan if is_gap else column.value_of(value))
     if not 0 < np.prod([len(values) for values in options.values()]) <= _MOST_CONDITIONS:
         raise InputError(f"where must give from 1 to {_MOST_CONDITIONS:,} combinations of values.")
     return [dict(zip(options, values, strict=True)) for values in product(*options.values())]

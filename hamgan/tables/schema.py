@@ -10,15 +10,7 @@ import numpy as np
 from hamgan.support.formats import check_format
 from hamgan.tables.column_types import Category, Column, Fresh, Moment, Number, Ordered
 from hamgan.tables.dates import DAY
-from hamgan.tables.relations import (
-    Exclusion,
-    Lookup,
-    Order,
-    Relation,
-    SharedGaps,
-    Sum,
-    gaps_last,
-)
+from hamgan.tables.relations import Exclusion, Lookup, Order, Relation, SharedGaps, Sum, gaps_last
 from hamgan.tables.slots import Slot
 
 SCHEMA_FORMAT = 1

@@ -5,6 +5,7 @@ import io
 from collections.abc import Callable, Iterable
 
 import torch
+from PIL import Image
 from torch import Tensor
 
 from hamgan.gan.data import GANDataModule
@@ -29,9 +30,8 @@ def picture_section(
     try:
         real, _, *second = _real_batch(spec, count, request)
         if spec.condition is not None:
-            wanted = SampleRequest(
-                seed=request.seed, condition=spec.condition.to_data_units(*second)
-            )
+            condition = spec.condition.to_data_units(*second)
+            wanted = SampleRequest(seed=request.seed, condition=condition)
     except InputError as error:
         if request.source is not None:
             raise
@@ -68,8 +68,6 @@ def _real_batch(spec: DataSpec, count: int, request: ReportRequest) -> list[Tens
 
 
 def _figure(captioned: tuple[str, Picture]) -> str:
-    from PIL import Image
-
     caption, picture = captioned
     Image.fromarray(picture).save(file := io.BytesIO(), "PNG")
     return (
