@@ -3,9 +3,10 @@
 Each function sets a problem up, and returns a function that takes one step.
 """
 
+import itertools
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -163,5 +164,44 @@ def alternating_adam_loop(
         loss = -logsigmoid(D(G(torch.randn(batch, latent_dim)))).mean()
         loss.backward(inputs=list(G.parameters()))
         for_g.step()
+
+    return step
+
+
+def lazy_r1_loop(
+    G: nn.Module,
+    D: nn.Module,
+    batches: Callable[[int], Iterable[tuple[Tensor, Tensor]]],
+    lr: float,
+    r1: float,
+    every: int,
+    ema_decay: float,
+) -> Step:
+    """Alternating Adam with lazy R1 and a moving average, which computes only what it needs.
+
+    `batches(step)` gives real samples and latents for the discriminator, then for the generator.
+    """
+    weights = list(G.parameters())
+    average = [weight.detach().clone() for weight in weights]
+    for_g, for_d = (torch.optim.Adam(net.parameters(), lr, (0.0, 0.99)) for net in (G, D))
+    steps = itertools.count()
+
+    def step() -> None:
+        (real, latents), (_, new_latents) = batches(k := next(steps))
+        with torch.no_grad():
+            fake = G(latents)
+        real_logits = D(real.requires_grad_(k % every == 0))
+        loss = -(logsigmoid(real_logits).mean() + logsigmoid(-D(fake)).mean())
+        if k % every == 0:
+            (slopes,) = grad(real_logits.sum(), real, create_graph=True)
+            loss = loss + r1 * every * (slopes.flatten(1).square().sum(1).mean() / 2)
+        loss.backward(inputs=list(D.parameters()))
+        for_d.step()
+        for_d.zero_grad()
+        (-logsigmoid(D(G(new_latents))).mean()).backward(inputs=weights)
+        for_g.step()
+        for_g.zero_grad()
+        with torch.no_grad():
+            torch._foreach_lerp_(average, weights, 1 - ema_decay)
 
     return step

@@ -1,0 +1,150 @@
+"""Times a step of `hamgan fit` beside a careful plain PyTorch loop that takes the same steps.
+
+    python scripts/benchmarks/own_loop.py [CASE ...]
+
+The two take turns within one run, so that a drift in the machine's speed falls on both, and the
+ratio is the median over the turns. Monitors are off here; monitors.py has their share. The memory
+is the peak of all tensors that four steps make or hold. Run nothing else meanwhile.
+"""
+
+import contextlib
+import copy
+import io
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import numpy as np
+import plain_loops
+import torch
+from torch import Tensor
+
+from hamgan.cli import main as hamgan
+from hamgan.runs.step_cost import TensorMemory
+
+LR, R1, EVERY, EMA = 1e-3, 0.3, 4, 0.995
+GAN = f"--config images --method.lr {LR} --method.scheduler null --checkpoint.best null"
+WIDE = "--model.generator.width 32 --model.discriminator.width 32 --data.batch_size 32"
+MLP = "--data.batch_size 64" + "".join(
+    f" --model.{name} MLP{name.title()} --model.{name}.hidden [128,128]"
+    for name in ("generator", "discriminator")
+)
+#: name: (the arguments of `fit`, the steps in a turn)
+CASES = {
+    "dcgan": (f"{GAN} --data.source images.npy", 8),
+    "dcgan_compiled": (f"{GAN} --data.source images.npy --method.compile true", 8),
+    "wide_dcgan": (f"{GAN} {WIDE} --data.source images.npy", 4),
+    "wide_dcgan_compiled": (f"{GAN} {WIDE} --data.source images.npy --method.compile true", 4),
+    "mlp": (f"{GAN} {MLP} --data.source points.npy", 40),
+    "mlp_compiled": (f"{GAN} {MLP} --data.source points.npy --method.compile true", 40),
+    "bilinear": ("--config bilinear --method.compile false", 100),
+}
+TURNS = 25
+
+
+def plain_loop(game: Any, data: Any, same_batches: bool = False) -> tuple[plain_loops.Step, Any]:
+    """A function that takes a step, and the networks that it trains."""
+    if not hasattr(game, "generator"):
+        return plain_loops.hamiltonian_loop("bilinear", "LSVRHG"), None
+    networks = copy.deepcopy(
+        torch.nn.ModuleList([game.generator.layers, game.discriminator.layers])
+    )
+    samples, size = data.samples.take(torch.arange(data.size))[0], data.batch_size
+
+    def own_batches(step: int) -> Iterable[tuple[Tensor, Any]]:
+        real = samples[torch.randint(len(samples), (size,))]
+        return zip((real, None), torch.randn(2, size, data.latent_dim), strict=True)
+
+    def hamgans_batches(step: int) -> Iterable[tuple[Tensor, Tensor]]:
+        return zip(*(part.float().chunk(2) for part in data.draw(step).joined.data), strict=True)
+
+    batches = hamgans_batches if same_batches else own_batches
+    return plain_loops.lazy_r1_loop(*networks, batches, LR, R1, EVERY, EMA), networks
+
+
+class TakingTurns(L.Callback):
+    """Pauses the run now and then, to take as many steps of the plain loop."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps = steps
+        self.seconds: list[tuple[float, float]] = []
+        CALLBACKS.append(self)
+
+    def on_train_start(self, trainer: L.Trainer, game: Any) -> None:
+        self.loop, _ = plain_loop(game, trainer.datamodule)
+        self.resumed = time.process_time()
+
+    def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
+        if trainer.global_step % self.steps == 0:
+            paused = time.process_time()
+            for _ in range(self.steps):
+                self.loop()
+            self.seconds.append((paused - self.resumed, time.process_time() - paused))
+            self.resumed = time.process_time()
+
+
+class SameSteps(L.Callback):
+    """Takes the run's first steps again in the plain loop, and the peak memory of both."""
+
+    def __init__(self) -> None:
+        self.memories, self.tracking = (TensorMemory(), TensorMemory()), contextlib.ExitStack()
+        CALLBACKS.append(self)
+
+    def on_train_start(self, trainer: L.Trainer, game: Any) -> None:
+        loop, self.networks = plain_loop(game, trainer.datamodule, same_batches=True)
+        self.held = sum(p.nbytes for p in game.parameters())
+        with self.memories[1]:
+            for _ in range(trainer.max_steps):
+                loop()
+        self.tracking.enter_context(self.memories[0])
+
+    def on_train_end(self, trainer: L.Trainer, game: Any) -> None:
+        self.tracking.close()
+        own = [*game.generator.parameters(), *game.discriminator.parameters()]
+        pairs = zip(own, self.networks.parameters(), strict=True)
+        self.difference = max((a - b).abs().max().item() for a, b in pairs)
+
+
+CALLBACKS: list[Any] = []
+
+
+def fit(arguments: str, steps: int, callback: str) -> Any:
+    quiet = f"--monitor.every 0 --quality.every 0 --trainer.max_steps {steps}"
+    with (
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(said := io.StringIO()),
+    ):
+        code = hamgan(f"fit {arguments} {quiet} --trainer.callbacks+ __main__.{callback}".split())
+    if code:
+        sys.exit(said.getvalue())
+    return CALLBACKS.pop()
+
+
+def measure(case: str) -> str:
+    arguments, steps = CASES[case]
+    timed = fit(arguments, steps * (TURNS + 1), f"TakingTurns --trainer.callbacks.steps {steps}")
+    own, plain = np.array(timed.seconds[1:]).T * 1000 / steps
+    row = f"| {case} | {statistics.median(own):.2f} | {statistics.median(plain):.2f} "
+    row += f"| {statistics.median(own / plain):.2f} |"
+    if case == "bilinear" or "compiled" in case:
+        return f"{row} | |"
+    same = fit(arguments, 2 * EVERY, "SameSteps")
+    own, plain = (memory.peak + same.held for memory in same.memories)
+    return f"{row} {own / plain:.2f} | {same.difference:.0e} |"
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    print("| case | fit, ms | plain, ms | time ÷ plain | memory ÷ plain | weights differ by |")
+    print("|" + " --- |" * 6)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        random = np.random.default_rng(0)
+        np.save(Path("images.npy"), random.integers(256, size=(1000, 3, 32, 32), dtype=np.uint8))
+        np.save(Path("points.npy"), random.standard_normal((10_000, 2), np.float32))
+        for name in sys.argv[1:] or CASES:
+            print(measure(name), flush=True)
