@@ -8,6 +8,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from hamgan.compiling.convolutions import with_sub_pixel_convolutions
 from hamgan.compiling.noise import Noise
 from hamgan.compiling.tracing import MOST_CHUNKS, compile_graph, trace
 from hamgan.core.draw import Batch, Draw, Indices, columns, map_columns
@@ -131,7 +132,7 @@ class _Graph:
         graph = trace(flat, examples, field.game)
         noise.check()
         _announce()
-        self._run = compile_graph(graph, examples)
+        self._run = compile_graph(with_sub_pixel_convolutions(graph, examples), examples)
         self._shapes = [tensor.shape for tensor in inputs]
 
     def _recheck(

@@ -54,7 +54,7 @@ def backward(
         for k, loss in enumerate(each):
             check_losses([loss], twice=k in with_graph)
     try:
-        xis = [player_gradients(each, own, with_graph) for each in batches]
+        xis = [player_gradients([each], own, with_graph) for each in batches]
         means = [_mean_over_processes(xi, leaves, group) for xi in xis]
         terms = [(1.0, mean) for mean in means] if descent else []
         for xi, other in zip(xis, reversed(means), strict=True) if weight else ():

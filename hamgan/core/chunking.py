@@ -15,7 +15,7 @@ from hamgan.support.processes import Processes
 from hamgan.support.randomness import stream
 
 if TYPE_CHECKING:
-    from hamgan.core.field import Field
+    from hamgan.core.evaluator import Evaluator
 
 #: The errors of code that takes training's batches, but none of another size.
 BATCH_SIZE_ERRORS = RuntimeError, ValueError, TypeError, IndexError, AssertionError
@@ -31,7 +31,7 @@ class Chunks:
     def __init__(self) -> None:
         self._plans: dict[int, list[Indices] | None] = {}
 
-    def __call__(self, field: "Field", subset: Indices | None) -> Iterable[Batch]:
+    def __call__(self, field: "Evaluator", subset: Indices | None) -> Iterable[Batch]:
         data, layout = field.data, field.layout
         n = data.size if subset is None else len(subset)
         if (plan := self.plan(field, n)) is None:
@@ -42,21 +42,21 @@ class Chunks:
         )
         return (batch_of(field, each)._replace(counts_for=weight * len(each)) for each in own)
 
-    def plan(self, field: "Field", n: int) -> list[Indices] | None:
+    def plan(self, field: "Evaluator", n: int) -> list[Indices] | None:
         """The indices of each chunk's components, or None for the data's own chunks."""
         if n not in self._plans:
             self._plans[n] = _choose(field, n)
         return self._plans[n]
 
 
-def batch_of(field: "Field", indices: Indices, seed: int | None = None) -> Batch:
+def batch_of(field: "Evaluator", indices: Indices, seed: int | None = None) -> Batch:
     seed = (field.data.seed * 1_000_003 + int(indices[0])) % 2**32 if seed is None else seed
     with field.data.loading(seed):
         batch = Batch(field.data.take(indices), len(indices), seed)
     return batch.to(field.layout.device, field.layout.dtype)
 
 
-def losses_on(field: "Field", indices: Indices) -> Tensor | None:
+def losses_on(field: "Evaluator", indices: Indices) -> Tensor | None:
     """The losses at the game's parameters, or None if it cannot take a batch of this size."""
     batch = batch_of(field, indices, seed=0)
     try:
@@ -67,7 +67,7 @@ def losses_on(field: "Field", indices: Indices) -> Tensor | None:
         return None
 
 
-def _choose(field: "Field", n: int) -> list[Indices] | None:
+def _choose(field: "Evaluator", n: int) -> list[Indices] | None:
     data = field.data
     chunk, count = data.chunk_size, data.processes.count
     batch = min(data.batch_size, data.micro_batch_size or data.batch_size)
@@ -94,7 +94,7 @@ def _even_plans(order: Indices, most: int, batch: int) -> Iterator[list[Indices]
         yield list(np.resize(order, (count, batch * math.ceil(batches / count))))
 
 
-def _is_coupled(field: "Field", batch: int) -> bool:
+def _is_coupled(field: "Evaluator", batch: int) -> bool:
     """Without coupling, L(a, b) + L(c, d) = L(a, d) + L(c, b) for any halves of batches."""
     size, n = max(batch, 2), field.data.size
     a, b, c, d = ((k * n // 4 + np.arange((size + k % 2) // 2)) % n for k in range(4))

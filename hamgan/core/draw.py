@@ -66,7 +66,7 @@ class Draw:
         coins: Numbers that are uniform on [0, 1), for events.
     """
 
-    __slots__ = ("batch_size", "coins", "joined", "pairs", "step", "weights")
+    __slots__ = ("_batches", "batch_size", "coins", "joined", "pairs", "step", "weights")
 
     def __init__(
         self,
@@ -83,6 +83,7 @@ class Draw:
         self.weights = weights
         self.step = step
         self.coins = coins
+        self._batches: dict[tuple[int, int], Batch] = {}  # A rule may ask for one many times.
 
     def batch(self, first: int, count: int = 1) -> Batch:
         """`count` neighbouring batches as one."""
@@ -91,7 +92,9 @@ class Draw:
             raise IndexError(
                 f"The draw has no batch {first + count}: raise the method's `batches`."
             )
-        return self.joined.rows(first * self.batch_size, stop)
+        if (batch := self._batches.get((first, count))) is None:
+            batch = self._batches[first, count] = self.joined.rows(first * self.batch_size, stop)
+        return batch
 
     @property
     def i(self) -> Batch:
@@ -155,7 +158,7 @@ def map_columns(function: Callable[[Any], Any], data: Any) -> Any:
         return {key: map_columns(function, value) for key, value in data.items()}
     if data and isinstance(data[0], str | bytes):  # strings are collated into a plain sequence
         return function(data)
-    parts = [map_columns(function, part) for part in data]
+    parts = [function(p) if type(p) is Tensor else map_columns(function, p) for p in data]
     return type(data)(*parts) if hasattr(data, "_fields") else parts
 
 

@@ -1,43 +1,26 @@
 """The vector field ξ of a game, and products with its Jacobian J, by double backprop."""
 
-import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import partial
-from typing import Any, Self, TypeVar
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from hamgan.core.chunking import Chunks
 from hamgan.core.draw import Batch, Indices
+from hamgan.core.evaluator import Evaluator
 from hamgan.core.gradients import Gradients, filled, gradient, player_gradients, pull_back
 from hamgan.core.jacobian import Jacobian, Linearization
-from hamgan.core.layout import Layout
-from hamgan.core.passes import CURRENT_PASS, Pass, Step
-from hamgan.core.projection import Projection
-from hamgan.core.protocols import FiniteSum, SmoothGame
-from hamgan.core.second_derivatives import Workaround, Workarounds
-from hamgan.support import legacy
-from hamgan.support.errors import InputError, NotTraceable
-from hamgan.support.private import nodes_made, recomputing
-from hamgan.support.randomness import (
-    BorrowedGenerators,
-    generator_states,
-    python_or_numpy_has_drawn,
-    seeded,
-    set_generator_states,
-)
+from hamgan.core.passes import Pass
+from hamgan.support.errors import InputError
 
 T = TypeVar("T")
 State = dict[str, Tensor]
 #: v ↦ Jᵀv
 Pullback = Callable[[Tensor], Tensor]
-#: From a field and a subset of the components, or None for all, to the batches of a pass.
-ChunkSource = Callable[["Field", Indices | None], Iterable[Batch]]
 
 
-class Field(legacy.FieldAttributes):
+class Field(Evaluator):
     """Evaluates a game at any x. Only this class differentiates a game.
 
     Every pass of a step starts from the same buffers, and a batch always gets the same noise, so
@@ -50,19 +33,6 @@ class Field(legacy.FieldAttributes):
     Attributes:
         step: The record of the passes since `begin`. Its `cost` counts component gradients.
     """
-
-    def __init__(self, game: SmoothGame, data: FiniteSum) -> None:
-        self.game = game
-        self.data = data
-        self.layout = Layout(game)
-        self.projection = Projection(game, self.layout)
-        self.chunking = Chunks()
-        self._chunks: ChunkSource = self.chunking
-        self._workarounds = Workarounds(game.modules())
-        self._generators = BorrowedGenerators(self.layout.device)
-        self._autocast: Workaround | None = None
-        self._traced = False
-        self.begin()
 
     # What a method's rule calls.
 
@@ -86,6 +56,30 @@ class Field(legacy.FieldAttributes):
         self.step.cost += self._components(batch)
         xi, pullback = self._linearize(x, batch, one_sided)
         return processes.mean(xi), lambda v: processes.mean(pullback(v))
+
+    def pair_products(
+        self, x: Tensor, i: Batch, j: Batch, one_sided: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """ξ_i + ξ_j and J_iᵀξ_j + J_jᵀξ_i, as two calls of `linearize` would give them."""
+        if self.data.processes.count > 1 or not self._fits_in_memory(i):
+            on_i, pullback_i = self.linearize(x, i, one_sided)
+            on_j, pullback_j = self.linearize(x, j, one_sided)
+            return on_i + on_j, pullback_i(on_j) + pullback_j(on_i)
+        # With leaves of its own for each pass, one call of autograd serves both.
+        self.step.cost += i.size + j.size
+        first, second = self.evaluate(x, i, record=True), self.evaluate(x.detach(), j)
+        leaves = [leaf for pair in zip(first.leaves, second.leaves, strict=True) for leaf in pair]
+        players = [leaves[2 * span.start : 2 * span.stop] for span in self.layout.spans]
+        with self.as_in(first):
+            with_graph = range(len(players) - one_sided)
+            xi = player_gradients([first.losses, second.losses], players, with_graph)
+            xi_i, xi_j = (self._filled(xi[k::2], first.leaves) for k in (0, 1))
+            swapped = [part.contiguous() for pair in zip(xi_j, xi_i, strict=True) for part in pair]
+            pulled = pull_back(xi, players, swapped, one_sided)
+        with torch.no_grad():
+            by_i, by_j = (self._filled(pulled[k::2], first.leaves) for k in (0, 1))
+            join = self.layout.join
+            return join(xi_i) + join(xi_j), join(by_i) + join(by_j)
 
     @contextmanager
     def jacobian(self, x: Tensor, batch: Batch | None = None) -> Iterator[Jacobian]:
@@ -175,118 +169,44 @@ class Field(legacy.FieldAttributes):
 
     # What the solver and the checks call.
 
-    def begin(
-        self,
-        live: Tensor | None = None,
-        buffers: dict[str, Tensor] | None = None,
-        training: bool = False,
-        number: int | None = None,
-    ) -> Step:
-        """Start a step, and return its record. In `training`, call `release` at its end."""
-        self.step = Step(self.layout.buffers() if buffers is None else buffers, number, training)
-        self.step.live = live
-        return self.step
-
-    def release(self) -> None:
-        """Give the random generators back, before other code runs and the parameters move."""
-        self._generators.give_back()
-        self.step.live = None
-
-    def fresh(
-        self,
-        buffers: dict[str, Tensor],
-        chunks: ChunkSource | None = None,
-        traced: bool = False,
-        number: int | None = None,
-    ) -> Self:
-        """A copy at the start of a step of its own. `chunks` replaces the data in full passes."""
-        other = copy.copy(self)
-        other.begin(buffers=buffers, number=number)
-        other._workarounds = self._workarounds.within()
-        other._chunks, other._traced = chunks or self._chunks, traced
-        return other
-
-    def for_checks(self, *contexts: Workaround, buffers: dict[str, Tensor] | None = None) -> Self:
-        """A fresh copy without autocast, whose passes run inside these contexts."""
-        other = self.fresh(self.layout.buffers() if buffers is None else buffers)
-        other._workarounds, other._autocast = self._workarounds.within(*contexts), None
-        return other
-
-    def use_bfloat16(self) -> None:
-        """Run the passes under autocast. The parameters and ξ stay in float32."""
-        device = self.layout.device.type
-        self._autocast = partial(torch.autocast, device, torch.bfloat16, cache_enabled=False)
-
-    def work_around(self, second_order: bool) -> None:
-        """From now on, avoid the operations whose derivatives would be missing or wrong."""
-        self._workarounds.look_for(second_order)
-
-    def working_around(self) -> AbstractContextManager[None]:
-        """The context in which torch avoids those operations."""
-        return self._workarounds.applied()
-
-    def chunks(self, subset: Indices | None = None) -> Iterable[Batch]:
-        """This process's batches for a full pass, or for a pass over `subset`."""
-        return self._chunks(self, subset)
-
-    def evaluate(self, x: Tensor, batch: Batch, record: bool = False) -> Pass:
-        """The losses at x, with their graph. With `record`, it may be the step's first pass."""
-        layout, step = self.layout, self.step
-        is_first = record and not step.losses
-        leaves = layout.parameters if x is step.live else layout.leaves(x)
-        trainable = [leaf.requires_grad for leaf in leaves]
-        is_own = is_first and step.training
-        done = Pass(step, batch, is_own, self._traced, leaves, self.buffer_copies())
-        nodes = nodes_made()
-        with ExitStack() as stack:
-            if not step.training:
-                stack.callback(self._generators.give_back)
-            self._generators.seed(batch.seed)
-            stack.callback(CURRENT_PASS.reset, CURRENT_PASS.set(done))
-            stack.enter_context(layout.using(leaves, done.buffers))
-            stack.enter_context(recomputing(partial(self._replaying, leaves)))
-            if self._workarounds.contexts:
-                stack.enter_context(self.working_around())
-            if self._autocast:
-                stack.enter_context(self._autocast())
-            done.losses = _scalars(self.game.losses(batch.copied_data()))
-            if self._traced and python_or_numpy_has_drawn(batch.seed):
-                raise NotTraceable("it draws random numbers from `random` or NumPy")
-        for leaf, was in zip(leaves, trainable, strict=True):
-            if leaf.requires_grad != was:  # The losses froze one player for the other's loss.
-                leaf.requires_grad_(was)
-        if self._workarounds.found_more(done.losses, nodes_made() - nodes):
-            return self.evaluate(x, batch, record)
-        if is_first:
-            step.losses = [loss.detach() for loss in done.losses]
-            step.new_buffers, step.loss_state = done.buffers, done.loss_state
-        return done
+    def turn_gradients(self, batch: Batch, player: int) -> Gradients:
+        """`xi` for one player at the game's parameters, as a gradient for each of those."""
+        if self.data.processes.count > 1 or not self._fits_in_memory(batch):
+            self.step.live = self.layout.read()
+            return [*self.layout.split(self.xi(self.step.live, batch, player))]
+        self.step.cost += batch.size
+        return self._turn(None, batch, player)
 
     def gradients(self, done: Pass, create_graph: bool = False) -> list[Tensor]:
         """ξ as one tensor for each parameter."""
         return self._gradients(done, range(len(done.losses) * create_graph))
 
-    def as_in(self, done: Pass) -> AbstractContextManager[None]:
-        """For a backward pass: a custom backward may read parameters, or run the networks again."""
-        return self.layout.using(done.leaves, self.buffer_copies())
-
-    def buffer_copies(self) -> dict[str, Tensor]:
-        return {name: buffer.clone() for name, buffer in self.step.buffers.items()}
-
     def _gradients(self, done: Pass, with_graph: range) -> list[Tensor]:
         with self.as_in(done):
-            found = player_gradients(done.losses, self.layout.by_player(done.leaves), with_graph)
-        return self._filled(found, done)
+            found = player_gradients([done.losses], self.layout.by_player(done.leaves), with_graph)
+        return self._filled(found, done.leaves)
 
     def _xi(self, x: Tensor, batch: Batch, player: int | None = None) -> Tensor:
-        done = self.evaluate(x, batch, record=True)
         if player is None:
-            return self.layout.join(self.gradients(done))
-        found: Gradients = [None] * len(done.leaves)
-        span = self.layout.spans[player]
-        with self.as_in(done):
-            found[span] = gradient([done.losses[player]], done.leaves[span], None)
-        return self.layout.join(self._filled(found, done))
+            return self.layout.join(self.gradients(self.evaluate(x, batch, record=True)))
+        return self.layout.join(self._filled(self._turn(x, batch, player), self.layout.split(x)))
+
+    def _turn(self, x: Tensor | None, batch: Batch, player: int) -> Gradients:
+        layout, span = self.layout, self.layout.spans[player]
+        has_shortcut = self._shortcut is not None and self._shortcut.applies()
+        others = layout.parameters[: span.start] + layout.parameters[span.stop :]
+        frozen = [each for each in others if each.requires_grad] if has_shortcut else []
+        found: Gradients = [None] * len(layout.parameters)
+        try:
+            for parameter in frozen:  # Autograd then keeps no graph for the other players.
+                parameter.requires_grad_(False)
+            done = self.evaluate(x, batch, record=True, player=player if has_shortcut else None)
+            with self.as_in(done):
+                found[span] = gradient([done.losses[player]], done.leaves[span], None, last=True)
+        finally:
+            for parameter in frozen:
+                parameter.requires_grad_(True)
+        return found
 
     def _linearize(
         self, x: Tensor, batch: Batch, one_sided: bool = False
@@ -297,29 +217,15 @@ class Field(legacy.FieldAttributes):
         def pullback(v: Tensor) -> Tensor:
             with self.as_in(done):
                 found = pull_back([*xi], layout.by_player(done.leaves), layout.split(v), one_sided)
-            return layout.join(self._filled(found, done))
+            return layout.join(self._filled(found, done.leaves))
 
         with torch.no_grad():
             return layout.join(xi), pullback
 
-    def _replaying(self, leaves: Sequence[Tensor], function: Any) -> Any:
-        """For an activation checkpoint: `function` as it would run now, whenever it is called."""
-        layout, device = self.layout, self.layout.device
-        buffers = {name: buffer.clone() for name, buffer in layout.buffers().items()}
-        states = generator_states(device)
-
-        def replay(*args: Any, **kwargs: Any) -> Any:
-            copies = {name: buffer.clone() for name, buffer in buffers.items()}
-            nested = recomputing(partial(self._replaying, leaves))
-            with seeded(0, device), layout.using(leaves, copies), self.working_around(), nested:
-                set_generator_states(states, device)
-                return function(*args, **kwargs)
-
-        return replay
-
-    def _filled(self, found: Gradients, done: Pass) -> list[Tensor]:
-        self.step.reached.update(k for k, part in enumerate(found) if part is not None)
-        return filled(found, done.leaves)
+    def _filled(self, found: Gradients, like: Sequence[Tensor]) -> list[Tensor]:
+        if len(self.step.reached) < len(found):
+            self.step.reached.update(k for k, part in enumerate(found) if part is not None)
+        return filled(found, like)
 
     def _components(self, batch: Batch | None) -> int:
         """The size of a batch over all processes, or else of the data set."""
@@ -342,15 +248,6 @@ class Field(legacy.FieldAttributes):
         size = self.data.size if subset is None else len(subset)
         total = torch.zeros_like(like) + _weighted_sum(term, self.chunks(subset), size)
         return self.data.processes.sum(total)
-
-
-def _scalars(losses: Any) -> Any:
-    """A loss of the shape (1,) counts as a scalar. The first pass reports any other fault."""
-    if not isinstance(losses, tuple | list):
-        return losses
-    return [
-        x.reshape(()) if isinstance(x, Tensor) and x.ndim and x.numel() == 1 else x for x in losses
-    ]
 
 
 def _weighted_sum(term: Callable[[Batch], Tensor], parts: Iterable[Batch], size: int) -> Any:

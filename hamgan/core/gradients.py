@@ -1,6 +1,7 @@
 """The two backward passes, on losses that have their graphs: ξ, and Jᵀv through ξ."""
 
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,17 +11,22 @@ Gradients = list[Tensor | None]
 
 
 def player_gradients(
-    losses: Sequence[Tensor], players: Sequence[Sequence[Tensor]], with_graph: Collection[int] = ()
+    losses: Sequence[Sequence[Tensor]],
+    players: Sequence[Sequence[Tensor]],
+    with_graph: Collection[int] = (),
 ) -> Gradients:
-    """ξ: each player's gradient of its own loss. Those `with_graph` can be differentiated again."""
-    if _is_zero_sum(losses):  # one backward pass serves both players
-        both = gradient([losses[0]], [*players[0], *players[1]], None, bool(with_graph))
-        first = len(players[0])
+    """ξ: each player's gradient of its own loss. Those `with_graph` can be differentiated again.
+
+    `losses` has the players' losses for each of one or more passes, and ξ is of their sum.
+    """
+    if all(map(_is_zero_sum, losses)):  # One backward pass serves both players.
+        leaves, first = [*players[0], *players[1]], len(players[0])
+        both = gradient([each[0] for each in losses], leaves, None, bool(with_graph))
         return both[:first] + [None if part is None else -part for part in both[first:]]
     return [
         part
-        for k, (loss, leaves) in enumerate(zip(losses, players, strict=True))
-        for part in gradient([loss], leaves, None, k in with_graph)
+        for k, (own, leaves) in enumerate(zip(zip(*losses, strict=True), players, strict=True))
+        for part in gradient(own, leaves, None, k in with_graph)
     ]
 
 
@@ -43,14 +49,17 @@ def gradient(
     last: bool = False,
 ) -> Gradients:
     """autograd.grad, where outputs may be constant, and leaves frozen or unused."""
-    pairs = zip(outputs, [None] * len(outputs) if weights is None else weights, strict=True)
-    varying = [(y, weight) for y, weight in pairs if y is not None and y.requires_grad]
+    varying = [k for k, y in enumerate(outputs) if y is not None and y.requires_grad]
     trainable = [leaf for leaf in leaves if leaf.requires_grad]
     if not (varying and trainable):
         return [None] * len(leaves)
-    ys, vs = zip(*varying, strict=True)
-    found = iter(torch.autograd.grad(ys, trainable, vs, not last, create_graph, allow_unused=True))
-    return [next(found) if leaf.requires_grad else None for leaf in leaves]
+    ys: Any = [outputs[k] for k in varying]
+    vs: Any = weights and [weights[k] for k in varying]
+    found = torch.autograd.grad(ys, trainable, vs, not last, create_graph, allow_unused=True)
+    if len(found) == len(leaves):
+        return [*found]
+    waiting = iter(found)
+    return [next(waiting) if leaf.requires_grad else None for leaf in leaves]
 
 
 def filled(gradients: Gradients, leaves: Sequence[Tensor]) -> list[Tensor]:

@@ -1,8 +1,8 @@
 """How a game's parameters lie in the flat vector x."""
 
 import itertools
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,10 @@ from torch import Tensor, nn
 from hamgan.core.protocols import SmoothGame
 from hamgan.support.errors import InputError
 from hamgan.support.private import copy_each, flatten, gradient_hooks, tensor_stores, unflatten
+
+_QUICKER_AS_ONE = 2**17  # parameters
+#: A module's own parameters or buffers, by name.
+Store = dict[str, Tensor]
 
 
 class Layout:
@@ -56,6 +60,12 @@ class Layout:
         """A copy of the live parameters."""
         views = self.flat_views()
         return torch.cat(views) if views else self.join([p.detach() for p in self.parameters])
+
+    def sum(self) -> Tensor:
+        """The sum of the live parameters. Large ones are not copied for it."""
+        if sum(self.player_sizes) <= _QUICKER_AS_ONE:
+            return self.read().sum()
+        return torch.stack([parameter.detach().sum() for parameter in self.parameters]).sum()
 
     def flat_views(self) -> list[Tensor]:
         """The parameters with one axis each, if all are contiguous on the CPU; or else none.
@@ -124,21 +134,40 @@ class Layout:
             store, name = self._buffer_places[key]
             store[name] = value.detach()
 
-    @contextmanager
-    def using(self, parameters: Sequence[Tensor], buffers: dict[str, Tensor]) -> Iterator[None]:
+    def using(
+        self, parameters: Sequence[Tensor], buffers: dict[str, Tensor]
+    ) -> AbstractContextManager[None]:
         """Give the game these values meanwhile. `buffers` receives any changes."""
+        if parameters is self.parameters and not buffers:
+            return nullcontext()
         replaced = [] if parameters is self.parameters else self._parameter_places
-        places = [(store, name, parameters[k]) for store, name, k in replaced]
-        places += [(*self._buffer_places[key], value) for key, value in buffers.items()]
-        before = [store[name] for store, name, _ in places]
-        try:
-            for store, name, value in places:
-                store[name] = value
-            yield
-            buffers.update({key: now for key, now in self.buffers().items() if key in buffers})
-        finally:
-            for (store, name, _), value in zip(places, before, strict=True):
-                store[name] = value
+        values = [(store, name, parameters[k]) for store, name, k in replaced]
+        return _Replacing(values, buffers, self._buffer_places)
+
+
+class _Replacing:
+    """A class, as a generator would take longer than the work, which is done at every pass."""
+
+    def __init__(
+        self,
+        parameters: list[tuple[Store, str, Tensor]],
+        buffers: dict[str, Tensor],
+        buffer_places: dict[str, tuple[Store, str]],
+    ) -> None:
+        self.buffers, self.buffer_places = buffers, buffer_places
+        self.values = parameters + [(*buffer_places[key], b) for key, b in buffers.items()]
+
+    def __enter__(self) -> None:
+        self.before = [(store, name, store[name]) for store, name, _ in self.values]
+        for store, name, value in self.values:
+            store[name] = value
+
+    def __exit__(self, *_: object) -> None:
+        for key in self.buffers:
+            store, name = self.buffer_places[key]
+            self.buffers[key] = store[name]
+        for store, name, value in self.before:
+            store[name] = value
 
 
 def _checked_players(game: SmoothGame) -> list[list[nn.Parameter]]:

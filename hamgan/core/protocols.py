@@ -1,12 +1,14 @@
-"""What the field needs from a game and from its data. `Game` and `GameDataModule` provide it."""
+"""What the field needs from a game and from its data, and the shortcut that a game may offer."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from functools import singledispatch
 from typing import Any, Protocol
 
 from torch import Tensor, nn
 
 from hamgan.core.draw import Batch, Indices
+from hamgan.core.passes import Pass
 from hamgan.support.processes import Processes
 
 
@@ -43,3 +45,23 @@ class FiniteSum(Protocol):
     def chunks(self, subset: Indices | None = None) -> Iterator[Batch]: ...
     def trial_batch(self) -> Batch: ...
     def loading(self, seed: int) -> AbstractContextManager[None]: ...
+
+
+#: A shortcut returns it to have the pass made again, once it has learnt that it left too much out.
+RETRY: Sequence[Tensor] = []
+
+
+class TurnShortcut(Protocol):
+    """Gives one player's gradient exactly as `losses` would, with less work."""
+
+    def applies(self) -> bool:
+        """Whether it can be used now, with the other players frozen meanwhile."""
+
+    def losses(self, batch: Any, player: int, now: Pass) -> Sequence[Tensor]:
+        """Losses of which only this player's is used, and only for its gradient; or RETRY."""
+
+
+@singledispatch
+def turn_shortcut(game: object) -> TurnShortcut | None:
+    """The shortcut for this kind of game, if one has been registered."""
+    return None

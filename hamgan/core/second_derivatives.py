@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any, Self
 
@@ -138,8 +138,11 @@ class Workarounds:
             self._graph_sizes.add(graph_size)
         return bool(new)
 
+    def applied(self) -> AbstractContextManager[None]:
+        return self._entered() if self.contexts else nullcontext()
+
     @contextmanager
-    def applied(self) -> Iterator[None]:
+    def _entered(self) -> Iterator[None]:
         with ExitStack() as stack:
             for context in self.contexts:
                 stack.enter_context(context())

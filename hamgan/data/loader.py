@@ -34,6 +34,10 @@ class DrawLoader(DataLoader[Draw]):
             generator=torch.Generator(),  # or making an iterator would use up the global one
         )
 
+    def __iter__(self) -> Any:
+        """Without workers there is nothing to add, and torch's iterator costs a small game 4%."""
+        return super().__iter__() if self.num_workers else map(self.data_module.draw, self.sampler)
+
     def state_dict(self) -> dict[str, Any]:
         """Tells Lightning that it resumes in mid-epoch. Its only state is the trainer's step."""
         return {}

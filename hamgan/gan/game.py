@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from hamgan.core.draw import Batch
 from hamgan.core.passes import lazy_weight, trial_pass
+from hamgan.core.protocols import turn_shortcut
 from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game
 from hamgan.gan import outputs, suspicions
@@ -21,6 +22,7 @@ from hamgan.gan.data import GANDataModule, checked_latent_dim, shape_of
 from hamgan.gan.generating import evaluating
 from hamgan.gan.losses import LOSSES
 from hamgan.gan.penalties import gradient_norm_penalty, wgan_gp
+from hamgan.gan.turns import GANTurns
 from hamgan.networks import SizedNetwork
 from hamgan.sources.spec import DataSpec
 from hamgan.support import legacy
@@ -131,8 +133,7 @@ class GAN(Game):
         generator_loss, discriminator_loss = map(outputs.mean, zip(*scales, strict=True))
         for penalty in self._penalties(forward, real_logits, fake_logits):
             discriminator_loss = discriminator_loss + penalty
-        if self._reconstructs and condition:
-            generator_loss = generator_loss + self.reconstruction * (fake - real).abs().mean()
+        generator_loss = self._with_reconstruction(generator_loss, real, fake, condition)
         if not legacy.overrides_extra_losses(self, GAN):
             return generator_loss, discriminator_loss
         with self._keeping([forward]):
@@ -263,9 +264,11 @@ class GAN(Game):
         # The generator may change its inputs in place.
         inputs = [each.clone() for each in batch[1:]] if condition or has_extra else [latents]
         fake = call_generator(self.generator, *inputs)
-        real = _shaped_like(fake, real)
+        real = outputs.shaped_like(fake, real)
         if self._r1_now():
             real = real.detach().requires_grad_()
+        if self.r2 and not fake.requires_grad:  # The generator is frozen in the other's turn.
+            fake = fake.detach().requires_grad_()
         on_real, on_fake = self._output(real, condition), self._output(fake, condition)
         forward = Forward(real, fake, condition, on_real, on_fake)
         if self._kept is not None:
@@ -285,9 +288,18 @@ class GAN(Game):
         return self.r1 and self.r1 * lazy_weight(self._r1_every)
 
     def _output(self, samples: Tensor, condition: Sequence[Tensor]) -> Any:
-        if self._augmentation is not None:
-            samples, *condition = self._augmentation(samples, *condition)
-        return call_discriminator(self.discriminator, samples, *condition)
+        return call_discriminator(self.discriminator, *self._augmented(samples, condition))
+
+    def _augmented(self, samples: Tensor, condition: Sequence[Tensor]) -> list[Tensor]:
+        augment = self._augmentation
+        return [samples, *condition] if augment is None else augment(samples, *condition)
+
+    def _with_reconstruction(
+        self, loss: Tensor, real: Tensor, fake: Tensor, condition: Sequence[Tensor]
+    ) -> Tensor:
+        if self._reconstructs and condition:
+            return loss + self.reconstruction * (fake - real).abs().mean()
+        return loss
 
     def _logits(self, output: Any, samples: Tensor) -> list[Tensor]:
         """The logits of each scale."""
@@ -318,6 +330,9 @@ class GAN(Game):
             yield self.gradient_penalty * wgan_gp(score, real, fake)
 
 
+turn_shortcut.register(GAN, lambda gan: GANTurns(gan, GAN))
+
+
 def _checked_terms(terms: Any) -> Sequence[Tensor | float]:
     is_pair = isinstance(terms, tuple | list) and len(terms) == 2
     if not is_pair or any(term is None or getattr(term, "ndim", 0) for term in terms):
@@ -326,19 +341,3 @@ def _checked_terms(terms: Any) -> Sequence[Tensor | float]:
             "as in `return term.mean(), 0`."
         )
     return terms
-
-
-def _shaped_like(fake: Tensor, real: Tensor) -> Tensor:
-    """The real samples, flattened for a generator whose samples are flat."""
-    if not isinstance(fake, Tensor):
-        raise InputError(
-            f"The generator returned {type(fake).__name__}. Return the samples alone, as a tensor."
-        )
-    if fake.shape == real.shape:
-        return real
-    if fake.shape == (len(real), real[0].numel()):
-        return real.reshape(fake.shape)
-    raise InputError(
-        f"The generator gives samples of the shape {tuple(fake.shape[1:])}, but the data's is "
-        f"{tuple(real.shape[1:])}. Change the generator's last layer to fit."
-    )

@@ -62,3 +62,11 @@ LOSSES: dict[str, Loss] = {
     "least_squares": least_squares,
     "relativistic": relativistic,
 }
+#: The generator's losses without their constant terms, where those need no real logits.
+GENERATOR_LOSSES: dict[str, Callable[[Tensor], Tensor]] = {
+    "saturating": lambda fake_logits: logsigmoid(-fake_logits).mean(),
+    "nonsaturating": lambda fake_logits: -logsigmoid(fake_logits).mean(),
+    "wasserstein": lambda fake_logits: -fake_logits.mean(),
+    "hinge": lambda fake_logits: -fake_logits.mean(),
+    "least_squares": lambda fake_logits: (fake_logits - 1).square().mean() / 2,
+}

@@ -1,4 +1,4 @@
-"""Finds the logits in what a discriminator returns.
+"""Checks what a generator returns, and finds the logits in what a discriminator returns.
 
 A tensor is one logit for each sample, or a map of patches. A list holds one such output for each
 scale. A tuple holds one first, and then extra heads.
@@ -69,3 +69,19 @@ def score(scales: list[Tensor]) -> Tensor:
 
 def mean(terms: Sequence[Tensor]) -> Tensor:
     return terms[0] if len(terms) == 1 else torch.stack([*terms]).mean(0)
+
+
+def shaped_like(fake: Tensor, real: Tensor) -> Tensor:
+    """The real samples, flattened for a generator whose samples are flat."""
+    if not isinstance(fake, Tensor):
+        raise InputError(
+            f"The generator returned {type(fake).__name__}. Return the samples alone, as a tensor."
+        )
+    if fake.shape == real.shape:
+        return real
+    if fake.shape == (len(real), real[0].numel()):
+        return real.reshape(fake.shape)
+    raise InputError(
+        f"The generator gives samples of the shape {tuple(fake.shape[1:])}, but the data's is "
+        f"{tuple(real.shape[1:])}. Change the generator's last layer to fit."
+    )

@@ -12,9 +12,8 @@ Estimator = Literal["unbiased", "biased"]
 
 def unbiased(field: Field, x: Tensor, pair: Draw, one_sided: bool = False) -> tuple[Tensor, Tensor]:
     """ξ_{i∪j}, and ∇H_ij = ½(J_iᵀξ_j + J_jᵀξ_i), whose mean over all pairs is ∇H."""
-    xi_i, pullback_i = field.linearize(x, pair.i, one_sided)
-    xi_j, pullback_j = field.linearize(x, pair.j, one_sided)
-    return (xi_i + xi_j) / 2, (pullback_i(xi_j) + pullback_j(xi_i)) / 2
+    xi, gradient = field.pair_products(x, pair.i, pair.j, one_sided)
+    return xi / 2, gradient / 2
 
 
 def biased(field: Field, x: Tensor, pair: Draw, one_sided: bool = False) -> tuple[Tensor, Tensor]:

@@ -39,7 +39,7 @@ class Bilinear(Game):
 
     def losses(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         # g is linear in the components. The mean of one would copy a matrix for nothing.
-        A, b, c = (part[0] if len(part) == 1 else part.mean(0) for part in batch)
+        A, b, c = (part[0] if part.shape[0] == 1 else part.mean(0) for part in batch)
         g = self.value(_times(A, self.x2), b, c)
         return g, -g
 

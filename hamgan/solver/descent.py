@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from hamgan.core.field import Field
+from hamgan.core.gradients import Gradients
 from hamgan.solver.optimizers import plain_momentum
 from hamgan.support import private
 
@@ -31,22 +32,31 @@ class Descent:
         self.optimizer_step: OptimizerStep | None = None  # It is None without a trainer.
         self._step_size: tuple[list[float], Tensor] | None = None
 
-    def step(self, d: Tensor, players: Collection[int] | None, counted: bool) -> None:
+    def step(self, d: Tensor | Gradients, players: Collection[int] | None, counted: bool) -> None:
         """Move these players, or all, along −d, and then to the nearest allowed point."""
         layout, step = self.layout, self.optimizer_step
         moving = range(len(layout.players)) if players is None else players
         # The wrappers round an optimiser's step take longer than a small game's direction.
         unwatched = step is not None and not step.watched
-        if unwatched and self._is_subtraction() and (views := layout.flat_views()):
+        is_unseen = unwatched and private.runs_only_torchs_code(self.optimizer)
+        if self.field.projection or not is_unseen:
+            self.field.release()
+        self.field.step.live = None
+        if is_unseen and isinstance(d, Tensor) and (views := self._views_to_subtract_from()):
             parts = d.detach().split_with_sizes(layout.sizes)
             for k in moving:
                 lr, span = float(self.optimizer.param_groups[k]["lr"]), layout.spans[k]
                 private.add_each(views[span], parts[span], alpha=-lr)
             private.mark_stepped(self.optimizer)
         else:
-            self._give(layout.split(d), moving)
+            self._give(self._gradients(d) if isinstance(d, Tensor) else d, moving)
             try:
-                self.optimizer.step() if step is None or unwatched else step(counted)
+                if step is not None and step.watched:
+                    step(counted)
+                elif is_unseen:
+                    private.bare_step(self.optimizer)
+                else:
+                    self.optimizer.step()
             finally:
                 for parameter in layout.parameters:
                     parameter.grad = None
@@ -67,18 +77,26 @@ class Descent:
             self._step_size = now, layout.spread(each, layout.sizes, one_number)
         return self._step_size[1]
 
-    def _is_subtraction(self) -> bool:
-        plain = plain_momentum(self.optimizer, self.layout) == 0
-        return plain and all(parameter.requires_grad for parameter in self.layout.parameters)
-
-    def _give(self, parts: list[Tensor], moving: Collection[int]) -> None:
+    def _views_to_subtract_from(self) -> list[Tensor]:
+        """The parameters, if the optimiser's step would be no more than a subtraction."""
         layout = self.layout
-        for k, (parameter, part) in enumerate(zip(layout.parameters, parts, strict=True)):
-            # As in a plain loop, what no loss reaches has no gradient, and so is not decayed.
-            moves = layout.owners[k] in moving and parameter.requires_grad
-            if not (moves and (k in self.field.step.reached or part.any())):
+        is_plain = plain_momentum(self.optimizer, layout) == 0
+        return layout.flat_views() if is_plain and not layout.frozen() else []
+
+    def _gradients(self, d: Tensor) -> Gradients:
+        """As in a plain loop, what no loss reaches has no gradient, and so is not decayed."""
+        reached, parts = self.field.step.reached, self.layout.split(d)
+        return [part if k in reached or part.any() else None for k, part in enumerate(parts)]
+
+    def _give(self, parts: Gradients, moving: Collection[int]) -> None:
+        layout, given = self.layout, set()
+        for parameter, part, owner in zip(layout.parameters, parts, layout.owners, strict=True):
+            if part is None or owner not in moving or not parameter.requires_grad:
                 parameter.grad = None
-            elif parameter.is_contiguous():
-                parameter.grad = part
-            else:  # fused optimisers need the two laid out alike
-                parameter.grad = torch.empty_like(parameter).copy_(part)
+                continue
+            part = part.to_dense() if part.is_sparse else part
+            # Fused optimisers need the two laid out alike, and autograd may return a tensor twice.
+            if part.stride() != parameter.stride() or part.data_ptr() in given:
+                part = torch.empty_like(parameter).copy_(part)
+            given.add(part.data_ptr())
+            parameter.grad = part

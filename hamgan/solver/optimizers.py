@@ -16,6 +16,7 @@ from hamgan.support.errors import InputError, warn
 
 DEFAULT_LR = 0.01
 _SGD_DEFAULT_LR = 1e-3
+_FOREACH_UP_TO = 2**17  # parameters; with more, the calls' overhead no longer shows
 
 
 def for_each_player(lr: Any, layout: Layout) -> list[float]:
@@ -48,6 +49,7 @@ def build_optimizer(
             _check_own_lr(method, optimizer, step_sizes)
         else:
             _give_step_sizes(method, optimizer, layout, step_sizes)
+        _prefer_foreach(optimizer, layout)
         if method.momentum:
             _set_momentum(optimizer, method.momentum)
         scheduler = None if method.scheduler is None else _build_scheduler(method, optimizer)
@@ -171,6 +173,17 @@ def _build_scheduler(method: UpdateRule, optimizer: Optimizer) -> LRScheduler:
     if isinstance(scheduler, ReduceLROnPlateau) and not hasattr(scheduler, "monitor"):
         scheduler.monitor = "hamiltonian/value"  # type: ignore[attr-defined]
     return scheduler
+
+
+def _prefer_foreach(optimizer: Optimizer, layout: Layout) -> None:
+    """On a CPU it gives the same bits in fewer calls, but needs room for a copy of the weights."""
+    is_small = sum(layout.sizes) <= _FOREACH_UP_TO and layout.device.type == "cpu"
+    if is_small and type(optimizer) in (torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop):
+        for group in optimizer.param_groups:
+            options = [group.get(key) for key in ("fused", "differentiable", "capturable")]
+            numbers = [group["lr"], *group.get("betas", ())]
+            if group["foreach"] is None and not any([*options, *map(torch.is_tensor, numbers)]):
+                group["foreach"] = True
 
 
 def _set_momentum(optimizer: Optimizer, momentum: float) -> None:

@@ -13,9 +13,10 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from hamgan.compiling.direction import CompiledDirections
 from hamgan.core.checks.findings import findings
-from hamgan.core.checks.first_pass import checked_field
+from hamgan.core.checks.first_pass import checked_field, first_batch
 from hamgan.core.draw import Draw
 from hamgan.core.field import State
+from hamgan.core.gradients import Gradients
 from hamgan.core.passes import Step
 from hamgan.core.precision import full_float32
 from hamgan.core.theory import Choice
@@ -24,7 +25,7 @@ from hamgan.games.base import Game
 from hamgan.solver.descent import Descent, OptimizerStep
 from hamgan.solver.optimizers import for_each_player, plain_momentum, rescale
 from hamgan.solver.protocol import UpdateRule
-from hamgan.solver.rule import Rule
+from hamgan.solver.rule import Rule, Turn
 from hamgan.solver.step_size import choose_step_size
 from hamgan.support.errors import DivergedError, InputError, warn
 from hamgan.support.formats import check_storable
@@ -73,6 +74,8 @@ class Solver:
         self.rule = Rule(method)
         is_plain = plain_momentum(self.optimizer, self.layout) is not None
         self.turns = method.turns(len(self.layout.players), is_plain)
+        if self.turns and method.compile:  # A shortcut learns what it needs before it is traced.
+            self.field.evaluate(None, first_batch(self.field), player=0)
         self.directions = CompiledDirections(eager=not method.compile)
         self.state: State | None = None
         self.cost: int = saved.get("cost", 0)
@@ -126,14 +129,15 @@ class Solver:
         """
         layout = self.layout
         before, state = layout.read(), self.state
+        sum_before = layout.sum() if self._watching else None
         self.descent.optimizer_step = optimizer_step
         try:
             with self._precision():
                 start_cost = self._start_rule(before)
                 record = self.field.begin(live=before, training=True, number=draw.step)
                 self.method.move(self, before, draw.moved(layout.device, layout.dtype))
-                after = self._follow_events(before, draw)
-            self._check_finite(before, after, draw.step)
+                self._follow_events(before, draw)
+            self._check_finite(sum_before, draw.step)
         except BaseException:
             layout.write(before)
             self.state = state
@@ -160,18 +164,14 @@ class Solver:
             self.descend(self.direction(x, draw))
             return
         assert self.state is not None
-        start, self.state = x, self.rule.counting(x, self.state)
+        self.state = self.rule.counting(x, self.state)
         for k, turn in enumerate(self.turns):
-            if k > 0:
-                x = self.field.step.live = self.layout.read()
-            batch = draw.batch(turn.batch)
-            own = Draw(batch, batch.size, step=draw.step)
-            direction = partial(self.rule.turn_direction, turn.player)
-            d, _ = self.directions(turn.player, direction, self.field, x, {}, own, self.lr())
+            d = self._turn_direction(turn, x if k == 0 else None, draw)
             if turn.from_start:
-                self.layout.write(start)
+                self.layout.write(x)
             moving = None if turn.player is None else [turn.player]
             self.descend(d, moving, counted=k == len(self.turns) - 1)
+            del d  # The next turn's pass needs the memory.
 
     def direction(self, x: Tensor, draw: Draw) -> Tensor:
         """The rule's direction, which also advances its state."""
@@ -181,10 +181,9 @@ class Solver:
         return d
 
     def descend(
-        self, d: Tensor, players: Collection[int] | None = None, counted: bool = True
+        self, d: Tensor | Gradients, players: Collection[int] | None = None, counted: bool = True
     ) -> None:
         """An optimiser step along −d. Lightning counts steps by these, so count exactly one."""
-        self.field.release()
         self.descent.step(d, players, counted)
 
     def lr(self) -> Tensor:
@@ -233,22 +232,34 @@ class Solver:
         self.directions.forget()
         return record.cost
 
-    def _follow_events(self, before: Tensor, draw: Draw) -> Tensor:
-        assert self.state is not None
-        x = after = self.layout.read()
-        self.field.step.live = self.field.step.number = None  # A snapshot has no lazy term.
-        for event in self.rule.events:
-            if event.when(draw.step, draw.coins):
-                x, self.state = self.rule.follow(event, self.field, before, x, self.state)
-        if x is not after:
-            self.layout.write(x)
-        return x
+    def _turn_direction(self, turn: Turn, x: Tensor | None, draw: Draw) -> Tensor | Gradients:
+        """`x` is the parameters, if they have been read since they last moved."""
+        batch = draw.batch(turn.batch)
+        if turn.player is not None and self.directions.eager and self.method.clip_norm is None:
+            return self.field.turn_gradients(batch, turn.player)  # No flat vector is needed.
+        if x is None:
+            x = self.field.step.live = self.layout.read()
+        direction = partial(self.rule.turn_direction, turn.player)
+        own = Draw(batch, batch.size, step=draw.step)
+        return self.directions(turn.player, direction, self.field, x, {}, own, self.lr())[0]
 
-    def _check_finite(self, before: Tensor, after: Tensor, step: int) -> None:
+    def _follow_events(self, before: Tensor, draw: Draw) -> None:
+        assert self.state is not None
+        if due := [event for event in self.rule.events if event.when(draw.step, draw.coins)]:
+            x = after = self.layout.read()
+            self.field.step.live = self.field.step.number = None  # A snapshot has no lazy term.
+            for event in due:
+                x, self.state = self.rule.follow(event, self.field, before, x, self.state)
+            if x is not after:
+                self.layout.write(x)
+
+    def _check_finite(self, sum_before: Tensor | None, step: int) -> None:
         """This is the step's one wait for the device."""
-        loss = self.field.step.total_loss().to(after.device)
+        total = self.layout.sum()
+        scalars = total if sum_before is None else sum_before, total, *self.field.step.losses
         # All processes must stop together, or the others would wait.
-        losses, sum_before, sum_after = self.data.processes.read(loss, before.sum(), after.sum())
+        before, sum_after, *each_loss = self.data.processes.read(*scalars)
+        losses = sum(each_loss)
         if not (math.isfinite(losses) and math.isfinite(sum_after)):
             advice = (
                 "Check the data and the losses for NaN"
@@ -258,7 +269,7 @@ class Solver:
             what = "A parameter" if math.isfinite(losses) else "A loss"
             message = f"{what} stopped being finite at step {step + 1}. {advice}."
             raise DivergedError(message, step + 1)
-        self._notice_outside_change(sum_before)
+        self._notice_outside_change(before)
         self._sum_of_x = sum_after
 
     def _notice_outside_change(self, sum_of_x: float) -> None:

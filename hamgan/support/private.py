@@ -6,11 +6,12 @@ Lightning is reached only through the objects that are given, so importing this 
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+from torch.autograd import _profiler_enabled
 from torch.nn.utils.parametrizations import _SpectralNorm
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
@@ -18,7 +19,8 @@ from torch.utils import _python_dispatch, _pytree
 from torch.utils import checkpoint as activations
 
 # One call in C++ each, where the public way takes one for each parameter.
-flatten, unflatten = _flatten_dense_tensors, _unflatten_dense_tensors
+flatten: Callable[..., Tensor] = torch._C._nn.flatten_dense_tensors
+unflatten: Callable[..., list[Tensor]] = torch._C._nn.unflatten_dense_tensors
 copy_each, add_each, lerp_each = torch._foreach_copy_, torch._foreach_add_, torch._foreach_lerp_
 # Grows by one for each autograd node, so it tells at no cost that a graph has changed.
 nodes_made = torch.autograd._get_sequence_nr
@@ -60,6 +62,31 @@ def has_step_hooks(optimizer: Any) -> bool:
     """Its own or global ones. torch has no way to list them."""
     own = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
     return bool(own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)
+
+
+def runs_only_torchs_code(optimizer: Any) -> bool:
+    """Whether its step is one of torch's own, with no hook, wrapper or profiler round it."""
+    step, own_step = type(optimizer).step, vars(optimizer).get("step")
+    if own_step and not (
+        hasattr(own_step, "_wrapped_by_lr_sched") and own_step.__wrapped__ is step
+    ):
+        return False
+    return _is_torchs(type(optimizer), step) and not (
+        has_step_hooks(optimizer) or _profiler_enabled()
+    )
+
+
+@cache
+def _is_torchs(kind: type, step: Any) -> bool:
+    functions = step, getattr(step, "__wrapped__", None)
+    modules = [getattr(each, "__globals__", {}).get("__name__", "") for each in functions]
+    return all(name.startswith("torch.optim.") for name in (kind.__module__, *modules))
+
+
+def bare_step(optimizer: Any) -> None:
+    """Step such an optimiser without the wrapper that would call its hooks and the profiler."""
+    type(optimizer).step.__wrapped__(optimizer)
+    mark_stepped(optimizer)
 
 
 def mark_stepped(optimizer: Any) -> None:
@@ -197,25 +224,28 @@ def go_on_in_epoch(trainer: Any, validation_to_come: bool) -> None:
         loop.run = skip_once
 
 
-@contextmanager
-def recomputing(wrap: Callable[[Any], Any]) -> Iterator[None]:
+_CHECKPOINT = "_checkpoint_without_reentrant_generator"
+_CHECKPOINT += "_impl" * hasattr(activations, f"{_CHECKPOINT}_impl")  # as in torch 2.16
+
+
+class recomputing:
     """Activation checkpoints made meanwhile run `wrap(function)` again, in place of `function`.
 
     The public way, `context_fn`, is an argument of the user's own call.
     """
-    name = "_checkpoint_without_reentrant_generator"
-    if hasattr(activations, f"{name}_impl"):  # what `checkpoint` calls in torch 2.16
-        name += "_impl"
-    original = getattr(activations, name)
 
-    def replacement(function: Any, *args: Any, **kwargs: Any) -> Any:
-        return original(wrap(function), *args, **kwargs)
+    def __init__(self, wrap: Callable[[Any], Any]) -> None:
+        self.wrap = wrap
 
-    setattr(activations, name, replacement)
-    try:
-        yield
-    finally:
-        setattr(activations, name, original)
+    def __enter__(self) -> None:
+        self.original = getattr(activations, _CHECKPOINT)
+        setattr(activations, _CHECKPOINT, self)
+
+    def __call__(self, function: Any, *args: Any, **kwargs: Any) -> Any:
+        return self.original(self.wrap(function), *args, **kwargs)
+
+    def __exit__(self, *_: object) -> None:
+        setattr(activations, _CHECKPOINT, self.original)
 
 
 def summary_writer(events: Any, folder: str) -> Any:

@@ -1,6 +1,8 @@
 """Random numbers as functions of a seed and a purpose, never of what was drawn before."""
 
+import ctypes
 import random
+import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,12 +26,35 @@ def derive_seed(seed: int, purpose: str, number: int = 0) -> int:
 _CPU = torch.device("cpu")
 
 
+_MERSENNE_BYTES = 624 * 4 + 4  # The key, and the position in it.
+_last_read: tuple[bytes | None, dict[str, Any]] = (None, {})
+
+
+def _numpy_memory() -> bytes | None:
+    """The memory of NumPy's global generator, unless that is of an unusual kind."""
+    bits = np.random.get_bit_generator()  # type: ignore[attr-defined]
+    if type(bits) is not np.random.MT19937:
+        return None
+    return ctypes.string_at(bits.ctypes.state_address, _MERSENNE_BYTES)
+
+
+def _numpy_state() -> dict[str, Any]:
+    """Reading it takes as long as a small game's pass, so that is skipped if nothing has drawn."""
+    global _last_read
+    memory = _numpy_memory()
+    # A spare normal number is kept outside that memory, and drawing it would leave no trace there.
+    if not memory or memory != _last_read[0] or _last_read[1]["has_gauss"]:
+        state = np.random.get_state(legacy=False)
+        inner = state["state"]  # Lists are quicker to put back, and plain for a checkpoint.
+        inner.update({k: v.tolist() for k, v in inner.items() if isinstance(v, np.ndarray)})
+        _last_read = memory, state
+    return _last_read[1]
+
+
 def generator_states(device: torch.device) -> dict[str, Any]:
-    """Of the global generators that a user's code may draw from."""
-    states: dict[str, Any] = {"python": random.getstate(), "numpy": np.random.get_state(False)}
-    inner = states["numpy"]["state"]  # as lists: quicker to put back, and plain for a checkpoint
-    inner.update({k: v.tolist() for k, v in inner.items() if isinstance(v, np.ndarray)})
-    if device.type != "cpu":
+    """The states of the global generators that a user's code may draw from."""
+    states: dict[str, Any] = {"python": random.getstate(), "numpy": _numpy_state()}
+    if device != _CPU:
         states[device.type] = torch.get_device_module(device).get_rng_state(device)
     return states | {"cpu": torch.get_rng_state()}
 
@@ -38,14 +63,14 @@ def set_generator_states(states: dict[str, Any], device: torch.device) -> None:
     random.setstate(states["python"])
     np.random.set_state(states["numpy"])
     torch.set_rng_state(states["cpu"])
-    if device.type != "cpu" and device.type in states:
+    if device != _CPU and device.type in states:
         torch.get_device_module(device).set_rng_state(states[device.type], device)
 
 
 def seed_torch(seed: int, device: torch.device) -> None:
     # torch.manual_seed visits every back end, which is too slow to do at every pass.
     torch.default_generator.manual_seed(seed)
-    if device.type != "cpu":
+    if device != _CPU:
         torch.get_device_module(device).manual_seed(seed)
 
 
@@ -79,6 +104,16 @@ def seeded(seed: int, device: torch.device = _CPU) -> Iterator[None]:
         generators.give_back()
 
 
+def generator_positions(device: torch.device, seed: int) -> list[object]:
+    """Two calls give equal lists if nothing was drawn between them. `seed` was the last given."""
+    states = [torch.get_rng_state()]
+    if device != _CPU:
+        states.append(torch.get_device_module(device).get_rng_state(device))
+    is_untouched = (_numpy_memory() or b"").startswith(seed.to_bytes(4, sys.byteorder))
+    numpy = None if is_untouched else _numpy_state()  # The seed is its first word until it draws.
+    return [random.getstate(), numpy, *(state.numpy().tobytes() for state in states)]
+
+
 def python_or_numpy_has_drawn(seed: int) -> bool:
     """Since they were given this seed. It draws from both."""
     first = random.Random(seed).random(), np.random.RandomState(seed).random()
@@ -88,9 +123,12 @@ def python_or_numpy_has_drawn(seed: int) -> bool:
 def normal_rows(key: int, rows: NDArray[np.int64], width: int) -> Tensor:
     """Rows of an endless table of standard normal numbers, without storing the table."""
     # SplitMix64 can jump to any position, which numpy's generators cannot do for an array of them.
-    z = (rows[:, None] * width + np.arange(width) + (key << 31)).astype(np.uint64)
-    z *= np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    uniform = (((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52
+    z = np.add.outer(rows * width + (key << 31), np.arange(width)).view(np.uint64)
+    z *= 0x9E3779B97F4A7C15
+    z ^= z >> 30
+    z *= 0xBF58476D1CE4E5B9
+    z ^= z >> 27
+    z *= 0x94D049BB133111EB
+    z ^= z >> 31
+    uniform = ((z >> 12).view(np.int64) + 0.5) * 2.0**-52
     return torch.special.ndtri(torch.from_numpy(uniform))

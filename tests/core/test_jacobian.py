@@ -116,6 +116,6 @@ def test_a_step_returns_its_record_and_only_the_field_assigns_to_itself(monkeypa
     monkeypatch.setattr(hamgan.Field, "__setattr__", assign)
     method, data = hamgan.Consensus("auto", compile=True), small_data()
     fit(small_gan(), data, method, 2, hamgan.DiagnosticsMonitor(2), hamgan.ConvergenceMonitor())
-    assert writers == {"hamgan.core.field"}
+    assert writers == {"hamgan.core.evaluator"}
     record = method.solver.step(data.draw(2))
     assert (record.cost, len(record.losses)) == (8, 2)
