@@ -46,6 +46,7 @@ from .sampling.report.page import write_report as write_report
 from .sampling.samples import load_generator as load_generator
 from .sampling.samples import sample as sample
 from .sampling.samples import sampler_for as sampler_for
+from .solver.player_optimizers import PlayerOptimizers as PlayerOptimizers
 from .solver.rule import Event as Event
 from .solver.schedules import DecreasingLR as DecreasingLR
 from .sources.source import Source as Source

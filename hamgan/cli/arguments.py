@@ -13,7 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from hamgan.cli.run_help import SHORT_HELP
-from hamgan.runs.config.file import find_config, number, read_config
+from hamgan.runs.config.file import (
+    find_config,
+    load_yaml,
+    number,
+    read_config,
+    with_player_optimizers,
+)
 from hamgan.support import legacy
 from hamgan.support.errors import InputError, nearest
 from hamgan.support.files import check_is_checkpoint_file
@@ -128,7 +134,7 @@ def _config_text(path: Path) -> str:
         if str(key).partition(".")[0] not in SECTIONS:
             hint = nearest(key, SECTIONS) or f"Its sections are {', '.join(SECTIONS[:9])}."
             raise InputError(f"{path}: there is no option {key}. {hint}".strip())
-    return _as_text(config)
+    return _as_text(with_player_optimizers(config))
 
 
 def _check_option(word: str) -> None:
@@ -153,6 +159,8 @@ def _with_lists(words: list[str]) -> list[str]:
         if word in _NAMES and given and given[0] != "null" and given[0][:1] not in "[{":
             names = [name.strip() for each in given for name in each.split(",") if name.strip()]
             words[k + 1 : k + 1 + len(given)] = [_as_text(names)]
+        elif word.endswith(".optimizer") and given and given[0].startswith("["):
+            words[k + 1] = _as_text(with_player_optimizers(load_yaml(given[0], word), word[2:]))
     return words
 
 
@@ -160,7 +168,13 @@ def _split(word: str) -> list[str]:
     """Split --key=value into two words, if the value is one that `prepare` looks at."""
     key, equals, value = word.partition("=")
     is_integer = isinstance(number(value), int)
-    looked_at = is_integer or key in ("--config", "--ckpt_path", "--weights", *_NAMES)
+    looked_at = is_integer or key in (
+        "--config",
+        "--ckpt_path",
+        "--weights",
+        "--method.optimizer",
+        *_NAMES,
+    )
     return [key, value] if equals and word.startswith("--") and looked_at else [word]
 
 

@@ -1,6 +1,7 @@
 """The base of every method: its arguments, and the rule to override."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -14,7 +15,8 @@ from hamgan.core.theory import Choice, Constants
 from hamgan.data.module import GameDataModule
 from hamgan.solver.curvature import Curvature
 from hamgan.solver.in_trainer import InTrainer
-from hamgan.solver.protocol import StepSize
+from hamgan.solver.player_optimizers import PlayerOptimizers
+from hamgan.solver.protocol import OptimizerArgument, StepSize
 from hamgan.solver.rule import Event, Turn
 from hamgan.solver.solver import Solver
 from hamgan.support.errors import (
@@ -32,7 +34,8 @@ class Method(InTrainer):
     Args:
         lr: The step size γ, or a list with one for each player. "auto" estimates one from the
             curvature at x0, and "theory" takes it from the paper's theorems.
-        optimizer: Makes a torch optimiser from parameters. It is given d as their gradient.
+        optimizer: Makes a torch optimiser from parameters. It is given d as their gradient. A list
+            has one for each player.
         scheduler: Makes a torch scheduler from the optimiser. It advances at every step.
         compile: Whether to compile the direction with torch's inductor.
         momentum: The heavy-ball momentum, for an optimiser that takes it.
@@ -63,7 +66,7 @@ class Method(InTrainer):
     def __init__(
         self,
         lr: StepSize = 0.01,
-        optimizer: Callable[[Iterable], Optimizer] = torch.optim.SGD,
+        optimizer: OptimizerArgument = torch.optim.SGD,
         scheduler: Callable[[Optimizer], LRScheduler] | None = None,
         compile: bool = False,
         momentum: float = 0.0,
@@ -76,7 +79,10 @@ class Method(InTrainer):
                 check_positive("lr", step_size)
             # Plain floats: a checkpoint that holds numpy's could not be loaded.
             lr = list(map(float, lr)) if isinstance(lr, list | tuple) else float(lr)
-        if not callable(optimizer) or not (scheduler is None or callable(scheduler)):
+        if isinstance(optimizer, partial) and optimizer.func is PlayerOptimizers:
+            optimizer = optimizer.keywords["optimizers"]
+        makers = list(optimizer) if isinstance(optimizer, list | tuple) else [optimizer]
+        if not all(map(callable, makers)) or not (scheduler is None or callable(scheduler)):
             raise InputError(
                 "optimizer and scheduler must be classes or functions that make one, as in "
                 "optimizer=functools.partial(torch.optim.Adam, betas=(0.5, 0.999))."
@@ -88,7 +94,7 @@ class Method(InTrainer):
         check_choice("output", output, ("last", "random", "average"))
         check_choice("checks", checks, ("warn", "error", "off"))
         self.lr = lr
-        self.optimizer = optimizer
+        self.optimizer = makers if isinstance(optimizer, list | tuple) else optimizer
         self.scheduler = scheduler
         self.compile = compile
         self.momentum = momentum

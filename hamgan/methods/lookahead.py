@@ -115,7 +115,9 @@ def _shared_arguments(inner: Method, outer: dict[str, Any]) -> dict[str, Any]:
     return shared
 
 
-def _made_by(optimizer: Any) -> tuple[type, dict[str, Any]]:
+def _made_by(optimizer: Any) -> object:
     """A config wraps even the default optimiser in a function, so compare what they make."""
+    if isinstance(optimizer, list | tuple):
+        return [*map(_made_by, optimizer)]
     made = optimizer([{"params": [torch.zeros(1, 1, requires_grad=True)], "lr": 0.01}])
     return type(made), made.defaults | {"lr": None}

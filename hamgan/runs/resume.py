@@ -31,6 +31,7 @@ _KINDS = (
     profilers.Profiler,
     strategies.Strategy,
 )
+_NAMING_CODE = ("class_path", "optimizer", "optimizers", "scheduler", "loss")
 _PRECISIONS = {"64": "64-true", "bf": "bf16-mixed"}
 #: Settings that leave a run's meaning alone. The data itself is compared by its fingerprint, so
 #: it may move.
@@ -77,7 +78,7 @@ def _check_kinds(value: Any, key: str = "") -> None:
     elif isinstance(value, list):
         for inner in value:
             _check_kinds(inner, key)
-    elif isinstance(value, str) and key in ("class_path", "optimizer", "scheduler", "loss"):
+    elif isinstance(value, str) and key in _NAMING_CODE:
         if key != "class_path" and "." not in value:
             return
         found = _imported(value)

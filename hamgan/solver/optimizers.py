@@ -10,7 +10,8 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from hamgan.core.layout import Layout
-from hamgan.solver.protocol import UpdateRule
+from hamgan.solver.player_optimizers import PlayerOptimizers
+from hamgan.solver.protocol import MakeOptimizer, UpdateRule
 from hamgan.support import private
 from hamgan.support.errors import InputError, warn
 
@@ -31,27 +32,14 @@ def for_each_player(lr: Any, layout: Layout) -> list[float]:
 def build_optimizer(
     method: UpdateRule, layout: Layout, step_sizes: list[float]
 ) -> tuple[Optimizer, LRScheduler | None]:
-    """The method's function is given one parameter group for each player, and may regroup them."""
+    """Make the method's optimiser, or one for each player, and its scheduler."""
+    makers, build = method.optimizer, partial(_build, method, layout, step_sizes)
     groups = [{"params": [*p], "lr": lr} for p, lr in zip(layout.players, step_sizes, strict=True)]
     try:
-        try:
-            optimizer = method.optimizer(groups)
-        except AttributeError as error:
-            if not isinstance(error.obj, dict):
-                raise
-            optimizer = method.optimizer([*layout.parameters])  # it is written for parameters
-        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, torch.optim.SparseAdam):
-            name = type(optimizer).__name__
-            raise InputError(
-                f"optimizer must make a torch optimiser of dense gradients, not {name}."
-            )
-        if all(any(own is given for given in groups) for own in optimizer.param_groups):
-            _check_own_lr(method, optimizer, step_sizes)
+        if isinstance(makers, Sequence):
+            optimizer: Optimizer = PlayerOptimizers(groups, [partial(build, m) for m in makers])
         else:
-            _give_step_sizes(method, optimizer, layout, step_sizes)
-        _prefer_foreach(optimizer, layout)
-        if method.momentum:
-            _set_momentum(optimizer, method.momentum)
+            optimizer = build(makers, groups)
         scheduler = None if method.scheduler is None else _build_scheduler(method, optimizer)
     except InputError:
         raise
@@ -61,6 +49,33 @@ def build_optimizer(
             "group for each player, and one gradient for each step."
         ) from error
     return optimizer, scheduler
+
+
+def _build(
+    method: UpdateRule,
+    layout: Layout,
+    step_sizes: list[float],
+    make: MakeOptimizer,
+    groups: Any,
+) -> Optimizer:
+    """`make` is given one parameter group for each of its players, and may regroup them."""
+    try:
+        optimizer = make(groups)
+    except AttributeError as error:
+        if not isinstance(error.obj, dict):
+            raise
+        optimizer = make([p for group in groups for p in group["params"]])  # It takes no groups.
+    if not isinstance(optimizer, Optimizer) or isinstance(optimizer, torch.optim.SparseAdam):
+        name = type(optimizer).__name__
+        raise InputError(f"optimizer must make a torch optimiser of dense gradients, not {name}.")
+    if all(any(own is given for given in groups) for own in optimizer.param_groups):
+        _check_own_lr(method, make, optimizer, [group["lr"] for group in groups])
+    else:
+        _give_step_sizes(method, make, optimizer, layout, step_sizes)
+    _prefer_foreach(optimizer, layout)
+    if method.momentum:
+        _set_momentum(optimizer, method.momentum)
+    return optimizer
 
 
 def plain_momentum(optimizer: Optimizer, layout: Layout) -> float | None:
@@ -106,7 +121,7 @@ def _for_group(group: dict[str, Any], layout: Layout, by_player: list[float]) ->
     return values.pop() if values else by_player[0]
 
 
-def _has_own_lr(make: Any, optimizer: Optimizer) -> bool:
+def _has_own_lr(make: MakeOptimizer, optimizer: Optimizer) -> bool:
     """Whether the optimiser itself was given an lr, even one that equals its default."""
     declared = inspect.signature(type(optimizer)).parameters
     if "lr" not in declared:
@@ -118,12 +133,14 @@ def _has_own_lr(make: Any, optimizer: Optimizer) -> bool:
     return own is not default
 
 
-def _check_own_lr(method: UpdateRule, optimizer: Optimizer, step_sizes: list[float]) -> None:
+def _check_own_lr(
+    method: UpdateRule, make: MakeOptimizer, optimizer: Optimizer, step_sizes: list[float]
+) -> None:
     own, name = optimizer.defaults.get("lr"), type(optimizer).__name__
     if own in step_sizes or isinstance(method.lr, str):
         return
     advice = "Set the step size on the method alone (--method.lr)."
-    if _has_own_lr(method.optimizer, optimizer):
+    if _has_own_lr(make, optimizer):
         if own not in (
             inspect.signature(type(optimizer)).parameters["lr"].default,
             _SGD_DEFAULT_LR,
@@ -131,25 +148,21 @@ def _check_own_lr(method: UpdateRule, optimizer: Optimizer, step_sizes: list[flo
             raise InputError(
                 f"{name} was given lr={own}, which the method's lr would override. {advice}"
             )
-    elif (
-        name == "SGD"
-        or method.lr != DEFAULT_LR
-        or "lr" not in getattr(method.optimizer, "keywords", ())
-    ):
+    elif name == "SGD" or method.lr != DEFAULT_LR or "lr" not in getattr(make, "keywords", ()):
         return  # what is left is a config that may have named this lr, and none for the method
     warn(f"{name} has lr={own}, but the method's lr, {method.lr}, is what counts. {advice}")
 
 
 def _give_step_sizes(
-    method: UpdateRule, optimizer: Optimizer, layout: Layout, step_sizes: list[float]
+    method: UpdateRule,
+    make: MakeOptimizer,
+    optimizer: Optimizer,
+    layout: Layout,
+    step_sizes: list[float],
 ) -> None:
     """A user's own groups keep the step sizes that they name, and otherwise get the method's."""
     groups, default = optimizer.param_groups, optimizer.defaults.get("lr")
-    unnamed = (
-        []
-        if _has_own_lr(method.optimizer, optimizer)
-        else [g for g in groups if g["lr"] is default]
-    )
+    unnamed = [] if _has_own_lr(make, optimizer) else [g for g in groups if g["lr"] is default]
     if method.lr == DEFAULT_LR:
         if unnamed:
             warn(f"The optimiser's own groups name no lr, so they train at its default, {default}.")

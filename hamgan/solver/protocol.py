@@ -18,11 +18,16 @@ if TYPE_CHECKING:
     from hamgan.solver.solver import Solver
 
 StepSize = float | list[float] | Literal["auto", "theory"]
+MakeOptimizer = Callable[[Iterable], Optimizer]
+if TYPE_CHECKING:
+    OptimizerArgument = MakeOptimizer | list[MakeOptimizer]
+else:  # In a union, the parser would not set the default optimiser's options, nor make a grid.
+    OptimizerArgument = MakeOptimizer
 
 
 class UpdateRule(Protocol):
     lr: StepSize
-    optimizer: Callable[[Iterable], Optimizer]
+    optimizer: OptimizerArgument
     scheduler: Callable[[Optimizer], LRScheduler] | None
     compile: bool
     momentum: float

@@ -71,16 +71,16 @@ def runs_only_torchs_code(optimizer: Any) -> bool:
         hasattr(own_step, "_wrapped_by_lr_sched") and own_step.__wrapped__ is step
     ):
         return False
-    return _is_torchs(type(optimizer), step) and not (
+    return _is_torchs(type(optimizer).__module__, step) and not (
         has_step_hooks(optimizer) or _profiler_enabled()
     )
 
 
 @cache
-def _is_torchs(kind: type, step: Any) -> bool:
+def _is_torchs(module: str, step: Any) -> bool:
     functions = step, getattr(step, "__wrapped__", None)
     modules = [getattr(each, "__globals__", {}).get("__name__", "") for each in functions]
-    return all(name.startswith("torch.optim.") for name in (kind.__module__, *modules))
+    return all(name.startswith("torch.optim.") for name in (module, *modules))
 
 
 def bare_step(optimizer: Any) -> None:

@@ -1,7 +1,8 @@
 """Whatever torch.optim does in a plain loop, it does under a method."""
 
 import inspect
-from functools import partial
+import random
+from functools import partial, wraps
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch import nn, optim
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import hamgan
+from tests import gans
 from tests.gans import fit, network, small_data
 from tests.helpers import Rotation, point, rotation_data
 
@@ -195,3 +197,45 @@ def test_a_move_of_ones_own_still_steps_the_solver():
     fit(whole := Rotation(), rotation_data(), hamgan.SGDA(0.1), 3)
     torch.testing.assert_close(point(game), point(whole))
     assert method.stepper.cost == 3
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop])
+def test_foreach_is_the_default_and_changes_no_bit(kind):
+    states = []
+    for foreach in None, False:
+        optimizer = partial(kind, weight_decay=0.1, foreach=foreach)
+        method = hamgan.AlternatingGDA(0.01, optimizer=optimizer)
+        gans.fit(gan := gans.small_gan(), gans.small_data(), method, 10)
+        assert method.solver.optimizer.param_groups[0]["foreach"] is (foreach is None)
+        states.append(gan.state_dict())
+    torch.testing.assert_close(*states, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.SGD])
+@pytest.mark.parametrize("where", ["class", "instance", "hook"])
+def test_code_round_an_optimisers_step_is_called_and_has_its_own_random_numbers(
+    kind, where, monkeypatch
+):
+    drawn = []
+
+    def spying(step):
+        @wraps(step)
+        def spy(*args, **kwargs):
+            drawn.append(random.random())
+            return step(*args, **kwargs)
+
+        return spy
+
+    def make(groups):
+        optimizer = kind(groups)
+        if where == "hook":
+            optimizer.register_step_pre_hook(lambda *_: drawn.append(random.random()))
+        else:
+            owner = kind if where == "class" else optimizer
+            monkeypatch.setattr(owner, "step", spying(owner.step))
+        return optimizer
+
+    random.seed(5)
+    fit(Rotation(), rotation_data(), hamgan.SGDA(optimizer=make), 3)
+    own = random.Random(5)
+    assert drawn == [own.random() for _ in range(3)]

@@ -18,6 +18,7 @@ from hamgan.gan.quality import QualityMonitor
 from hamgan.methods.base import Method
 from hamgan.monitors.convergence import ConvergenceMonitor
 from hamgan.monitors.diagnostics import DiagnosticsMonitor
+from hamgan.runs.config.file import with_player_optimizers
 from hamgan.runs.config.parse_errors import plain_message
 from hamgan.sources.opening import NAMED
 from hamgan.support.errors import InputError
@@ -40,7 +41,7 @@ class Parser(LightningArgumentParser):
 
     def parse_object(self, config: Any, *more: Any, **options: Any) -> Any:
         _import_named(config)
-        return super().parse_object(config, *more, **options)
+        return super().parse_object(with_player_optimizers(config), *more, **options)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         own = (cause for cause in _causes(ex) if isinstance(cause, InputError))

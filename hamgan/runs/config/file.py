@@ -83,6 +83,15 @@ def load_yaml(text: str, origin: str) -> Any:
         raise InputError(f"{origin}{line} is not valid YAML: {problem}.{fix}") from error
 
 
+def with_player_optimizers(value: Any, key: str = "") -> Any:
+    """Spell a method's list of optimisers as `PlayerOptimizers`, which is what the parser takes."""
+    if isinstance(value, list) and key.startswith("method") and key.endswith(".optimizer"):
+        return {"class_path": "hamgan.PlayerOptimizers", "init_args": {"optimizers": value}}
+    if not isinstance(value, dict):
+        return value
+    return {k: with_player_optimizers(v, f"{key}.{k}".lstrip(".")) for k, v in value.items()}
+
+
 def number(text: str) -> int | float | str:
     """Parse 1e-3 as a float and 1e4 as an integer, though YAML 1.1 takes both for text."""
     if not _SCIENTIFIC.match(text):
