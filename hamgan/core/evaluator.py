@@ -41,9 +41,9 @@ class Evaluator(legacy.FieldAttributes):
         self.projection = Projection(game, self.layout)
         self.chunking = Chunks()
         self._chunks: ChunkSource = self.chunking
-        self._workarounds = Workarounds(game.modules())
         self._generators = BorrowedGenerators(self.layout.device)
         self._shortcut = turn_shortcut(game)
+        self._workarounds = Workarounds(game.modules(), self._has_shortcut)
         self._autocast: Workaround = nullcontext
         self._traced = False
         self.begin()
@@ -146,10 +146,14 @@ class Evaluator(legacy.FieldAttributes):
 
     def as_in(self, done: Pass) -> AbstractContextManager[None]:
         """For a backward pass: a custom backward may read parameters, or run the networks again."""
-        return self.layout.using(done.leaves, self.buffer_copies())
+        may_run = self._workarounds.backward_may_run_networks
+        return self.layout.using(done.leaves, self.buffer_copies() if may_run else {})
 
     def buffer_copies(self) -> dict[str, Tensor]:
         return {name: buffer.clone() for name, buffer in self.step.buffers.items()}
+
+    def _has_shortcut(self) -> bool:
+        return self._shortcut is not None and self._shortcut.applies()
 
     def _replaying(self, leaves: Sequence[Tensor], function: Any) -> Any:
         """For an activation checkpoint: `function` as it would run now, whenever it is called."""

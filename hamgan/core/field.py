@@ -193,7 +193,7 @@ class Field(Evaluator):
 
     def _turn(self, x: Tensor | None, batch: Batch, player: int) -> Gradients:
         layout, span = self.layout, self.layout.spans[player]
-        has_shortcut = self._shortcut is not None and self._shortcut.applies()
+        has_shortcut = self._has_shortcut()
         others = layout.parameters[: span.start] + layout.parameters[span.stop :]
         frozen = [each for each in others if each.requires_grad] if has_shortcut else []
         found: Gradients = [None] * len(layout.parameters)

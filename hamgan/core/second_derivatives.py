@@ -88,29 +88,39 @@ def _without_torch_compile() -> AbstractContextManager[Any]:
     return torch.compiler.set_stance("force_eager")
 
 
-#: By a part of the name of the autograd node that calls for each. These raise no error.
-_FOR_WRONG: dict[str, Workaround] = {
-    # The fused weight norm has a wrong second derivative.
+#: Workarounds, by a part of the name of the autograd node that calls for each.
+_ALWAYS: dict[str, Workaround] = {
+    # The fused weight norm has a wrong second derivative, and raises no error.
     "WeightNormInterface": lambda: WrittenOut({fused_weight_norm: _weight_norm}),
-    # These norms have a wrong third one, which ∇H needs where the losses hold a gradient penalty.
-    "NormBackwardBackward": lambda: WrittenOut(_NORMS),
+    "CompiledFunction": _without_torch_compile,
 }
 #: These kernels have no second derivative, and are much faster where none is needed.
-_FOR_MISSING: dict[str, Workaround] = {
+_FOR_SECOND_DERIVATIVES: dict[str, Workaround] = {
     "ScaledDotProduct": lambda: sdpa_kernel(SDPBackend.MATH),
     "CudnnRnn": _without_cudnn,
 }
+#: These norms have a wrong third one, which J needs where the losses hold a gradient penalty.
+_FOR_THIRD_DERIVATIVES: dict[str, Workaround] = {"NormBackwardBackward": lambda: WrittenOut(_NORMS)}
 
 
 class Workarounds:
-    """The contexts that a game's losses must run in. Each slows a pass, so only those are used."""
+    """The contexts that a game's losses must run in. Each slows a pass, so only those are used.
 
-    def __init__(self, modules: Iterable[nn.Module]) -> None:
+    `is_known` says whether the losses are hamgan's own, which differentiate no more than once.
+    """
+
+    def __init__(self, modules: Iterable[nn.Module], is_known: Callable[[], bool]) -> None:
+        self._is_known = is_known
         self.contexts: list[Workaround] = []
         if any(map(is_compiled, modules)):
             self.contexts.append(_without_torch_compile)
         self._second_order: bool | None = None  # It is None until graphs are looked at.
         self._graph_sizes: set[int] = set()
+        self._has_custom_backward = False
+
+    @property
+    def backward_may_run_networks(self) -> bool:
+        return self._has_custom_backward or self._second_order is None
 
     def look_for(self, second_order: bool) -> None:
         if second_order != self._second_order:
@@ -129,8 +139,10 @@ class Workarounds:
         _check_checkpoints(names := operations(losses))
         # A gradient penalty is a second derivative too, and has left this node if there is none.
         has_penalty = any("NotImplemented" in name or name.endswith("Error") for name in names)
-        known = _FOR_WRONG | (_FOR_MISSING if self._second_order or has_penalty else {})
-        known |= {"CompiledFunction": _without_torch_compile}
+        known = _ALWAYS | (_FOR_SECOND_DERIVATIVES if self._second_order or has_penalty else {})
+        if self._second_order or not self._is_known():
+            known |= _FOR_THIRD_DERIVATIVES
+        self._has_custom_backward |= bool(custom_functions(names))
         needed = [each for part, each in known.items() if any(part in name for name in names)]
         if new := [each for each in needed if each not in self.contexts]:
             self.contexts[:0] = new

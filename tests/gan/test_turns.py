@@ -99,7 +99,9 @@ LAYERS = {
 @pytest.mark.parametrize("name", LAYERS)
 def test_each_turn_does_only_what_it_needs_and_the_steps_are_the_same(name):
     layer, skips_real = LAYERS[name]
-    gan, whole = both(layer, r1=0.5, r1_every=2, r2=0.1)
+    # Under a penalty, a subclass's norms are written out, which rounds differently.
+    penalties = {} if name == "batch norm" else {"r1": 0.5, "r1_every": 2, "r2": 0.1}
+    gan, whole = both(layer, **penalties)
     method = alternate(gan)
     alternate(whole)
     assert_same_state(gan, whole)
@@ -184,3 +186,14 @@ def test_parameters_that_share_a_gradient_each_get_their_own():
         gans.append(hamgan.GAN(TwoOffsets(), nn.Linear(2, 1)))
         fit(gans[-1], small_data(points()), hamgan.AlternatingGDA(lr, checks="off"), 2, *callbacks)
     torch.testing.assert_close(*map(flat, gans))
+
+
+def test_a_penalty_over_batch_norm_takes_the_plain_loops_steps_bit_for_bit():
+    gan, plain = (small_gan(lambda: nn.BatchNorm1d(8), r1=1.0) for _ in range(2))
+    fit(gan, data := small_data(), hamgan.AlternatingGDA(0.1), 1)
+    real, latents = (part.float().chunk(2) for part in data.draw(0).joined.data)
+    for turn, network in enumerate([plain.discriminator, plain.generator]):
+        loss = plain.losses([real[turn], latents[turn]])[1 - turn]
+        loss.backward(inputs=[*network.parameters()])
+        torch.optim.SGD(network.parameters(), 0.1).step()
+    assert flat(gan).equal(flat(plain))
