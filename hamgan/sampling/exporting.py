@@ -14,10 +14,11 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.export import Dim, ExportedProgram
+from torch.export import ExportedProgram
 
 from hamgan.gan.average import copy_of
 from hamgan.gan.generating import latent_rows
+from hamgan.sampling.any_batch import export_for_any_batch, fixes_batch_size
 from hamgan.sampling.generator import to_training_units
 from hamgan.sampling.protocols import Sampler, SampleRequest
 from hamgan.sampling.restoring import Model, trained_game
@@ -75,8 +76,7 @@ def export_generator(
     except Exception as error:  # tracing fails in many ways, each with pages of advice
         raise InputError(
             f"The generator cannot be exported: {_cause(error)} Its forward must take any batch "
-            "size, use torch alone, and not branch on a tensor's values. If it calls "
-            "len(latents), try latents.shape[0]."
+            "size, use torch alone, and not branch on a tensor's values."
         ) from error
     error_found = _compared(sampler, run, shares_noise=not is_onnx)
     with replacing(out) as file:
@@ -110,16 +110,7 @@ def _inputs(sampler: Sampler, count: int) -> dict[str, Tensor]:
 
 @torch.no_grad()
 def _traced(module: nn.Module, inputs: tuple[Tensor, ...]) -> ExportedProgram:
-    shapes = [{0: Dim("batch")}] * len(inputs)
-    try:
-        program = torch.export.export(module, inputs, dynamic_shapes=shapes)
-    except Exception as error:
-        # len(latents) gives an int, which fixes the batch size. Strict export keeps it symbolic,
-        # but understands less Python, so it comes second.
-        try:
-            program = torch.export.export(module, inputs, dynamic_shapes=shapes, strict=True)
-        except Exception:
-            raise error from error.__cause__
+    program = export_for_any_batch(module, inputs)
     for node in list(program.graph.nodes):
         node.meta.pop("stack_trace", None)  # the paths and lines of the user's own code
         # Each cast comes with a check that its input has the example's type: bytes would fail it.
@@ -208,7 +199,7 @@ def _cause(error: BaseException) -> str:
     while error.__cause__ is not None:
         error = error.__cause__
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
-    if "Constraints violated" in str(error):
+    if fixes_batch_size(error):
         return "it works for one batch size only."
     return f"{(lines or [type(error).__name__])[0][:300].rstrip('.')}."
 

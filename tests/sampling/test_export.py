@@ -136,6 +136,7 @@ def test_noise_stays_noise(tmp_path):
         lambda h: h.repeat(2, 1)[len(h) :].view(len(h), -1) + torch.randn(len(h), 1),
         lambda h: h / len(h) ** 0.5,
         lambda h: torch.autograd.Variable(h),  # beyond strict export, so hamgan must not call len
+        lambda h: torch.autograd.Variable(h).repeat(2, 1)[len(h) :].view(len(h), -1),
     ],
 )
 def test_the_batch_size_may_be_used_and_len_is_left_alone(function, tmp_path):
@@ -150,7 +151,7 @@ def test_the_batch_size_may_be_used_and_len_is_left_alone(function, tmp_path):
     [
         (lambda h: h + np.random.normal(), "differs from `sample`.*NumPy"),
         (lambda h: h if h.sum() > 0 else -h, "cannot be exported.*branch"),
-        (lambda h: torch.autograd.Variable(h).view(len(h), -1), r"try latents.shape\[0\]"),
+        (lambda h: torch.autograd.Variable(h) / len(h) ** 0.5, "differs from `sample`"),
         (lambda h: h * 2 if len(h) > 500 else h, "one batch size only"),
         (lambda h: h * 2 if len(h) == 1 else h, "differs from `sample`.*batch size"),
     ],
