@@ -15,6 +15,7 @@ from hamgan.core.draw import Indices
 from hamgan.data.module import GameDataModule
 from hamgan.gan.generating import latent_rows
 from hamgan.sources import Source, Stream, open_source
+from hamgan.sources.image_cache import Preloadable, preload_all
 from hamgan.sources.scale import check_scale
 from hamgan.sources.source import MemorySource
 from hamgan.sources.spec import DataSpec
@@ -132,6 +133,17 @@ class GANDataModule(GameDataModule):
     @property
     def in_memory(self) -> bool:
         return self.stream is None and isinstance(self.samples, MemorySource)
+
+    def setup(self, stage: str) -> None:
+        """Decode a folder's images before a run that will use most of them."""
+        trainer = self.trainer
+        if stage != "fit" or trainer is None or not isinstance(self.samples, Preloadable):
+            return
+        bar = trainer.progress_bar_callback
+        is_trial = not (bar or trainer.loggers)  # as in `hamgan check`, which stops early
+        is_short = 0 <= trainer.max_steps * self.batch_size * trainer.world_size < self.size
+        if not (is_trial or is_short):
+            preload_all(self.samples, show_progress=bar is not None and trainer.is_global_zero)
 
     def take(self, indices: Indices, step: int | None = None) -> list[Tensor]:
         if step is None or self.latents == "fixed":

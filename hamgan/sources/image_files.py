@@ -6,11 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+import PIL
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from hamgan.sources.picture_stores import PictureFile
 from hamgan.support.errors import InputError
 
+#: In the key of cached images. Raise the number with any change to what `read_picture` returns.
+DECODER = 1, PIL.__version__
 MAX_PIXELS = 150_000_000
 _QUARTER_TURNS = (5, 6, 7, 8)
 
@@ -40,6 +43,13 @@ def read_picture(path: PictureFile, shape: tuple[int, ...]) -> np.ndarray:
     if channels == 4 and values.shape[2] == 1:  # 16-bit grey, which is opaque
         values = np.dstack([values, values, values, np.full_like(values, 255)])
     return np.broadcast_to(values.transpose(2, 0, 1), shape)
+
+
+def file_checksum(path: PictureFile) -> int:
+    try:
+        return path.store.checksum(path.name)
+    except OSError as error:
+        raise _unreadable(path, error) from error
 
 
 def _plain(picture: Image.Image, channels: int, is_int32: bool) -> Image.Image:
@@ -85,8 +95,12 @@ def _opened(path: PictureFile) -> Iterator[Image.Image]:
     except Image.DecompressionBombError as error:
         raise InputError(too_large) from error
     except (OSError, ValueError, SyntaxError, EOFError, struct.error) as error:
-        cause = "not a known format" if isinstance(error, UnidentifiedImageError) else error
-        raise InputError(
-            f"The image {path} cannot be read ({cause}). Replace it with a PNG or JPEG that "
-            "opens, or remove it."
-        ) from error
+        raise _unreadable(path, error) from error
+
+
+def _unreadable(path: PictureFile, error: Exception) -> InputError:
+    cause = "not a known format" if isinstance(error, UnidentifiedImageError) else error
+    return InputError(
+        f"The image {path} cannot be read ({cause}). Replace it with a PNG or JPEG that opens, or "
+        "remove it."
+    )

@@ -1,4 +1,4 @@
-"""A source over a folder or a zip file of pictures, each decoded when it is needed."""
+"""A source over a folder or a zip file of pictures, each decoded when it is first needed."""
 
 import logging
 import unicodedata
@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hamgan.sources.image_files import picture_shape, read_picture
+from hamgan.sources.image_cache import ImageCache, Mapper
+from hamgan.sources.image_files import DECODER, file_checksum, picture_shape, read_picture
 from hamgan.sources.labels import no_labels, number_classes
 from hamgan.sources.picture_stores import PictureFile, Store, open_store
 from hamgan.sources.source import FINGERPRINT_SAMPLES, Source, labels_at, spread
@@ -25,7 +26,13 @@ log = logging.getLogger(__name__)
 
 
 class Pictures(Source):
-    """The named pictures of a store, brought to one size. `below` is left out of `names`."""
+    """The named pictures of a store, brought to one size.
+
+    Args:
+        below: A folder that is left out of `names`.
+        cached_sides: The number of sets of pictures that share the cache: 2 for the sides of pairs.
+            With 0, for pictures that are read only once, nothing is cached.
+    """
 
     def __init__(
         self,
@@ -34,6 +41,7 @@ class Pictures(Source):
         image_size: int | Sequence[int] | None = None,
         channels: int | None = None,
         below: str = "",
+        cached_sides: int = 1,
     ) -> None:
         size = None if image_size is None else _height_and_width(image_size)
         if channels is not None:
@@ -52,6 +60,8 @@ class Pictures(Source):
         shape = (channels or max(shapes)[0], *(size or _default_size(shapes, store.path)))
         self._presumed_grey = channels is None and shape[0] == 1 and len(self) > HEADERS_READ
         self.spec = picture_spec(shape, ())
+        key = repr((DECODER, store.path, shape, self._presumed_grey, names)).encode()
+        self._cache = ImageCache(len(self), shape, key, cached_sides) if cached_sides else None
 
     def __len__(self) -> int:
         return len(self._names)
@@ -65,14 +75,25 @@ class Pictures(Source):
         return PictureFile(self._store, self._names[index].decode(errors="surrogateescape"))
 
     def take(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
-        pictures = np.empty((len(indices), *self.spec.shape), np.float32)
-        for place, path in enumerate(map(self.file, indices.tolist())):
-            if self._presumed_grey and picture_shape(path)[0] != 1:
-                raise InputError(
-                    f"{path} is in colour, among grey images. Set --data.channels to 1 or 3."
-                )
-            pictures[place] = read_picture(path, self.spec.shape)
-        return for_training(torch.from_numpy(pictures), self.spec), labels_at(self._labels, indices)
+        wanted = indices.tolist()
+        pixels = self._cache.take(self, wanted) if self._cache else [*map(self.decode, wanted)]
+        pictures = torch.from_numpy(np.array(pixels, np.float32))
+        return for_training(pictures, self.spec), labels_at(self._labels, indices)
+
+    def preload(self, indices: list[int], mapper: Mapper) -> None:
+        if self._cache:
+            self._cache.take(self, indices, mapper)
+
+    def checksum(self, index: int) -> int:
+        return file_checksum(self.file(index))
+
+    def decode(self, index: int) -> np.ndarray:
+        path = self.file(index)
+        if self._presumed_grey and picture_shape(path)[0] != 1:
+            raise InputError(
+                f"{path} is in colour, among grey images. Set --data.channels to 1 or 3."
+            )
+        return read_picture(path, self.spec.shape)
 
     def fingerprint_parts(self) -> Iterator[Tensor | bytes | None]:
         # The files, not their pixels: JPEG decoders differ between machines.

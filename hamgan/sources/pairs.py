@@ -6,8 +6,10 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 from torch import Tensor
 
+from hamgan.sources.image_cache import Mapper
 from hamgan.sources.image_files import picture_shape
 from hamgan.sources.image_folder import HEADERS_READ, Pictures
 from hamgan.sources.picture_stores import Store, is_zip, open_store
@@ -27,9 +29,11 @@ class PairedFolder(Source):
         inputs, targets = (_by_stem(store, names, side) for side in ("input", "target"))
         _check_partners(store, inputs, targets, "target")
         _check_partners(store, targets, inputs, "input")
-        self._targets = Pictures(store, [*targets.values()], image_size, channels)
+        self._targets = Pictures(store, [*targets.values()], image_size, channels, cached_sides=2)
         size = self._targets.spec.shape[1:]
-        self._inputs = Pictures(store, [inputs[stem] for stem in targets], size, channels)
+        partners = [inputs[stem] for stem in targets]
+        self._inputs = Pictures(store, partners, size, channels, cached_sides=2)
+        self._is_checked = np.zeros(len(self), bool)
         self._check_sizes(spread(len(self), HEADERS_READ))
         self.spec = replace(self._targets.spec, condition=self._inputs.spec)
 
@@ -37,12 +41,18 @@ class PairedFolder(Source):
         return len(self._targets)
 
     def take(self, indices: Tensor) -> tuple[Tensor, Tensor]:
-        if len(self) > HEADERS_READ:
-            self._check_sizes(indices.tolist())
+        self._check_sizes(indices.tolist())
         return self._targets.take(indices)[0], self._inputs.take(indices)[0]
+
+    def preload(self, indices: list[int], mapper: Mapper) -> None:
+        self._check_sizes(indices)
+        self._targets.preload(indices, mapper)
+        self._inputs.preload(indices, mapper)
 
     def _check_sizes(self, indices: list[int]) -> None:
         for index in indices:
+            if self._is_checked[index]:
+                continue
             files = self._inputs.file(index), self._targets.file(index)
             sizes = ["{2}×{1}".format(*picture_shape(file)) for file in files]
             if sizes[0] != sizes[1]:
@@ -50,6 +60,7 @@ class PairedFolder(Source):
                     f"{files[0]} has {sizes[0]} pixels, but its partner {files[1]} has "
                     f"{sizes[1]}. Give both images of a pair one size."
                 )
+            self._is_checked[index] = True
 
     def fingerprint_parts(self) -> Iterator[Tensor | bytes | None]:
         yield self._targets.fingerprint().encode()
@@ -73,7 +84,7 @@ def read_conditions(folder_or_file: str | PathLike[str], condition: DataSpec) ->
         store, names = Store(path.parent), [path.name]
     below = "input/" if any(name.startswith("input/") for name in names) else ""
     names = [name for name in names if name.startswith(below)]
-    return Pictures(store, names, condition.shape[1:], condition.shape[0], below)
+    return Pictures(store, names, condition.shape[1:], condition.shape[0], below, cached_sides=0)
 
 
 def _by_stem(store: Store, names: list[str], side: str) -> dict[str, str]:

@@ -38,6 +38,14 @@ class Store:
     def size(self, name: str) -> int:
         return (self.path / name).stat().st_size
 
+    def checksum(self, name: str) -> int:
+        """Return the CRC-32 of the contents. A file's size and times can stay as it changes."""
+        found = 0
+        with self.open(name) as file:
+            while part := file.read(2**20):
+                found = zlib.crc32(part, found)
+        return found
+
     def _find(self) -> Iterator[str]:
         return _walk(self.path, "", ())
 
@@ -81,6 +89,9 @@ class ZipStore(Store):
 
     def size(self, name: str) -> int:
         return self._archive().getinfo(self._members[name]).file_size
+
+    def checksum(self, name: str) -> int:
+        return self._archive().getinfo(self._members[name]).CRC
 
     def _find(self) -> Iterator[str]:
         return iter(self._members)
