@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from hamgan.metrics.clustering import k_means
 from hamgan.support.errors import InputError, check_count
 from hamgan.support.files import cache_folder, replacing
 from hamgan.support.randomness import seeded
@@ -38,7 +39,7 @@ class LearnedFeatures(nn.Module):
         cache: A folder for trained networks. By default, hamgan/features in the user's cache.
     """
 
-    #: A QualityMonitor trains it on at most this many images.
+    #: A QualityMonitor trains it on at most this many images, and on fewer if they are large.
     most_images = 4096
 
     def __init__(self, steps: int = 400, seed: int = 0, cache: str | None = None) -> None:
@@ -59,7 +60,7 @@ class LearnedFeatures(nn.Module):
     def fit(self, images: Tensor, labels: Tensor | None = None) -> Self:
         """Train on [N, C, H, W] and any labels [N], or load the cached result of doing so."""
         small = shrunk(images).cpu()
-        if len(small) < 2 or not small.isfinite().all():
+        if len(small) < 2 or not all(part.isfinite().all() for part in small.split(_BATCH)):
             raise InputError("LearnedFeatures needs two or more images, with finite values.")
         if labels is not None and labels.shape != (len(small),):
             raise InputError(f"Give one label for each of the {len(small):,} images, or none.")
@@ -130,13 +131,16 @@ def _network(channels: int) -> nn.Module:
 
 def _clusters(images: Tensor) -> Tensor:
     """Cluster by colour and by the amount of fine detail, so that the network has to see both."""
-    from sklearn.cluster import KMeans  # slow to import
 
-    detail = (images - F.avg_pool2d(F.pad(images, [1] * 4, "replicate"), 3, 1)).abs()
-    parts = [F.adaptive_avg_pool2d(each, 8).flatten(1) for each in (images, detail.sqrt())]
+    def detail(batch: Tensor) -> Tensor:
+        blurred = F.avg_pool2d(F.pad(batch, [1] * 4, "replicate"), 3, 1)
+        return F.adaptive_avg_pool2d((batch - blurred).abs().sqrt(), 8)
+
+    colours, details = F.adaptive_avg_pool2d(images, 8), map(detail, images.split(_BATCH))
+    parts = [colours.flatten(1), torch.cat([*details]).flatten(1)]
     rows = torch.cat([part / part.var(0).sum().sqrt().clamp(min=1e-12) for part in parts], 1)
-    count = min(_CLUSTERS, len(rows.unique(dim=0)))
-    return torch.from_numpy(KMeans(count, n_init=1).fit_predict(rows.numpy())).long()
+    count = min(_CLUSTERS, len({row.tobytes() for row in rows.numpy()}))
+    return torch.from_numpy(k_means(rows.numpy(), count))
 
 
 @torch.enable_grad()
