@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hamgan.core.draw import Batch, Indices
+from hamgan.core.protocols import FiniteSum
 from hamgan.core.second_derivatives import operations
 from hamgan.support.errors import is_out_of_memory
 from hamgan.support.processes import Processes
@@ -26,9 +27,13 @@ class Chunks:
 
     With batch statistics they are not, and the order and the sizes matter. The components are
     then shuffled into even chunks: of a multiple of the batch size, or of that, if it must be.
+
+    Args:
+        small: Make no chunk larger than training's batches, so that a pass fits where a step does.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, small: bool = False) -> None:
+        self._small = small
         self._plans: dict[int, list[Indices] | None] = {}
 
     def __call__(self, field: "Evaluator", subset: Indices | None) -> Iterable[Batch]:
@@ -45,8 +50,13 @@ class Chunks:
     def plan(self, field: "Evaluator", n: int) -> list[Indices] | None:
         """The indices of each chunk's components, or None for the data's own chunks."""
         if n not in self._plans:
-            self._plans[n] = _choose(field, n)
+            self._plans[n] = _choose(field, n, self._small)
         return self._plans[n]
+
+
+def pass_size(data: FiniteSum) -> int:
+    """The number of components that a step passes through the game at once."""
+    return min(data.batch_size, data.micro_batch_size or data.batch_size)
 
 
 def batch_of(field: "Evaluator", indices: Indices, seed: int | None = None) -> Batch:
@@ -67,10 +77,10 @@ def losses_on(field: "Evaluator", indices: Indices) -> Tensor | None:
         return None
 
 
-def _choose(field: "Evaluator", n: int) -> list[Indices] | None:
+def _choose(field: "Evaluator", n: int, small: bool) -> list[Indices] | None:
     data = field.data
-    chunk, count = data.chunk_size, data.processes.count
-    batch = min(data.batch_size, data.micro_batch_size or data.batch_size)
+    batch, count = pass_size(data), data.processes.count
+    chunk = min(data.chunk_size, batch) if small else data.chunk_size
 
     def takes(sizes: Iterable[int]) -> bool:
         others = set(sizes) - {0, batch}
@@ -79,7 +89,7 @@ def _choose(field: "Evaluator", n: int) -> list[Indices] | None:
     shares = {len(Processes(rank, count).share(n)) for rank in range(count)}
     is_one_chunk = n <= chunk and count == 1
     sizes = (size for share in shares for size in (min(share, chunk), share % chunk))
-    if (is_one_chunk or not _is_coupled(field, batch)) and takes(sizes):
+    if not small and (is_one_chunk or not _is_coupled(field, batch)) and takes(sizes):
         return None
     for plan in _even_plans(stream(data.seed, "chunks").permutation(n), chunk, batch):
         if takes(map(len, plan)):

@@ -1,7 +1,7 @@
 """Calls a game's `generate` as monitors and sampling need it: in eval mode, batch by batch."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Protocol, TypeGuard, runtime_checkable
 
@@ -55,15 +55,23 @@ def evaluating(whole: nn.Module) -> Iterator[None]:
             module.training = training
 
 
-def in_mixed_batches(function: Callable[..., Tensor], size: int, *inputs: Tensor) -> Tensor:
-    """Apply `function` to all rows, and return the results in their order, on the CPU.
+def in_mixed_batches(
+    function: Callable[[Tensor], Sequence[Tensor]], size: int, rows: Tensor
+) -> list[Tensor]:
+    """Apply `function` to all the row numbers, and return its results in their order, on the CPU.
 
     It sees full batches of shuffled rows, as in training. So a network may need that size, and
     its batch statistics do not depend on the count or on how the rows are sorted.
     """
-    if (count := len(inputs[0])) == 0:  # a process's share of very few
-        return function(*inputs).cpu()
+    if (count := len(rows)) == 0:  # a process's share of very few
+        return [part.cpu() for part in function(rows)]
     order = np.random.default_rng(0).permutation(count)
-    batches = torch.from_numpy(np.resize(order, (math.ceil(count / size), size)))
-    results = torch.cat([function(*(part[rows] for part in inputs)).cpu() for rows in batches])
-    return results[torch.from_numpy(order.argsort())]
+    results: list[Tensor] = []
+    for start in range(0, count, size):
+        places = torch.from_numpy(order.take(range(start, start + size), mode="wrap"))
+        parts, new = function(rows[places]), min(size, count - start)
+        # Made once: small tensors kept between large ones would stop memory from being reused.
+        results = results or [p.new_empty(count, *p.shape[1:], device="cpu") for p in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[places[:new]] = part[:new].cpu()
+    return results

@@ -1,7 +1,8 @@
 """Logs how close a GAN's samples are to its data, and pictures of them."""
 
+import logging
 import math
-import time
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, get_args
 
 import lightning as L
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from hamgan import metrics as quality
+from hamgan.core.chunking import pass_size
 from hamgan.games.base import Game
 from hamgan.gan.collapse import CollapseWatch
 from hamgan.gan.data import GANDataModule
@@ -21,18 +23,29 @@ from hamgan.gan.generating import (
     is_generative,
     latent_rows,
 )
-from hamgan.metrics.learned_features import shrunk
+from hamgan.gan.real_samples import (
+    PROJECTED_SIZE,
+    RandomProjection,
+    RealSamples,
+    evenly_spaced,
+    images_to_learn_from,
+)
 from hamgan.metrics.pictures import Picture, pair_grid, picture_of
 from hamgan.monitors.base import Monitor
+from hamgan.monitors.measures import LARGE_SAMPLE
 from hamgan.support.errors import InputError, check_choice, check_count, warn
 from hamgan.support.limits import check_generated
-from hamgan.support.randomness import derive_seed, seeded, stream
+from hamgan.support.randomness import derive_seed, seeded
+
+log = logging.getLogger("hamgan")
 
 Extra = Literal["sliced_wasserstein", "precision_recall"]
-_PICTURE_SHARE = 0.02  # of the run's time
 _EVERY, _COUNT = 1000, 2000
 _FEW = 4  # real samples: with fewer, there are no neighbours or correlations to speak of
-_SIDE = 8  # images in a grid's row
+_SIDE = 8  # images in a grid's row, or half as many for large images
+_LARGEST_IN_FULL_GRID = 128  # pixels a side
+_GRID_STEPS, _STEPS_PER_PLOT = 100, 250  # between pictures, at least
+_VALUES_TO_LEARN_FROM, _FEWEST_TO_LEARN_FROM = 4096 * 3 * 64**2, 512
 
 
 class QualityMonitor(Monitor):
@@ -46,9 +59,9 @@ class QualityMonitor(Monitor):
         every: The number of steps between measurements; 0 turns them off.
         count: The number of generated samples to compare, and of real ones at most.
         extra: Slower metrics to log as well.
-        features: Compare this module's outputs instead of raw values. It is given samples as
-            training sees them, and must keep the batch axis. A `hamgan.metrics.LearnedFeatures` is
-            first trained on the data.
+        features: Compare this module's outputs instead of raw values, which for large samples are
+            randomly projected. It is given samples as training sees them, and must keep the batch
+            axis. A `hamgan.metrics.LearnedFeatures` is first trained on the data.
     """
 
     data: GANDataModule
@@ -67,6 +80,8 @@ class QualityMonitor(Monitor):
         self.count = count
         self.extra = extra or []
         self.features = features
+        #: Whether large samples are projected, and fewer of them are used to learn features.
+        self._economises = True
         # The command line gives every game a monitor with the defaults, whether or not it suits.
         settings = every, count, self.extra, features
         self._was_asked_for = every != 0 and settings != (_EVERY, _COUNT, [], None)
@@ -83,35 +98,30 @@ class QualityMonitor(Monitor):
         elif not isinstance(self.data, GANDataModule):
             self._warn_unused(f"the data is a {type(self.data).__name__}")
         elif self.interval:
-            widest = max(math.prod(self.data.spec.shape), math.prod(self.data.latent_shape))
-            check_generated(self.count * widest, "quality.count")
+            check_generated(self.count * math.prod(self.data.latent_shape), "quality.count")
 
     def prepare(self) -> None:
         data = self.data
         self._can_generate = isinstance(data, GANDataModule)
         if not self._can_generate:
             return
-        chosen = stream(data.seed, "quality").choice(data.size, min(self.count, data.size), False)
-        with data.loading(0):
-            self._real, _, *conditions = data.take(np.sort(chosen))
+        self._real = RealSamples(data, self.count)
         key = derive_seed(data.seed, "quality")
         self._latents = latent_rows(key, np.arange(self.count), data.latent_shape)
         # The real sample whose condition each latent gets: classes keep the data's proportions.
-        self._partners = torch.arange(self.count) * len(self._real) // self.count
-        self._conditions = [each[self._partners] for each in conditions]
-        self._began, self._drawing = time.monotonic(), 0.0
+        self._partners = evenly_spaced(self.count, len(self._real))
+        self._projection = self._chosen_projection()
         with seeded(0, self.field.layout.device):
             self._can_generate = isinstance(self.game, GAN) or self._tries_generate()
             if not self._can_generate:
                 return
-            if isinstance(self.features, nn.Module):
-                self.features.to(self.field.layout.device).eval()
-            if isinstance(self.features, quality.InceptionFeatures):
-                self.features.adapt(data.spec, self._real)
-            if isinstance(self.features, quality.LearnedFeatures) and not self.features.is_fitted:
-                self.features.fit(*self._to_learn_from()).to(self.field.layout.device)
-            self._real_features = self._featured(self._own(self._real))
-        self._collapse = CollapseWatch(self._real)
+            self._prepare_features()
+            self._real_values, self._real_features = in_mixed_batches(
+                lambda rows: self._reduced(self._real.take(rows)[0]),
+                pass_size(data),
+                self._own_rows(len(self._real)),
+            )
+        self._collapse = CollapseWatch(self._real_values) if len(self._real_values) else None
         if "precision_recall" in self.extra and data.size < _FEW:
             warn(f"Precision and recall need {_FEW} real samples or more, so they are not logged.")
 
@@ -120,24 +130,52 @@ class QualityMonitor(Monitor):
             return {}
         self.field.begin()
         with seeded(0, self.field.layout.device):
-            fake = self._generated(x, *map(self._own, (self._latents, *self._conditions)))
-            values = self._scores(fake)
-            self._draw(x, fake, step)
+            values, features, errors = self._in_batches(
+                x, self._compared, self._own_rows(self.count)
+            )
+            scores = self._scores(values, features, errors)
+            if self._are_pictures_due(step) and (writers := self.writers()):
+                for tag, picture in self._pictures(x, values).items():
+                    for writer in writers:
+                        writer.add_image(tag, picture, step, dataformats="HWC")
         is_watched = self.solver is not None and self.solver.method.checks != "off"
-        if is_watched and self.data.processes.rank == 0:
-            self._collapse.look(fake, step)
-        return {f"quality/{name}": float(value) for name, value in values.items()}
+        if is_watched and self._collapse and self.data.processes.rank == 0:
+            self._collapse.look(values, step)
+        return {f"quality/{name}": float(score) for name, score in scores.items()}
 
-    def _to_learn_from(self) -> list[Tensor]:
-        """Return the same images and labels whatever the seed, so that runs share a network."""
-        data, most = self.data, quality.LearnedFeatures.most_images
-        chosen = np.sort(stream(0, "features").choice(data.size, min(most, data.size), False))
-        parts = []
-        with seeded(0):
-            for chunk in np.array_split(chosen, math.ceil(len(chosen) / data.chunk_size)):
-                images, _, *labels = data.take(chunk)
-                parts.append([shrunk(images), *(labels if data.spec.classes else ())])
-        return [torch.cat(column) for column in zip(*parts, strict=True)]
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"economises": self._economises}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        # A run goes on as it began, or its scores could not be compared with its best so far.
+        self._economises = state_dict.get("economises", False)
+
+    def _chosen_projection(self) -> RandomProjection | None:
+        spec, size = self.data.spec, math.prod(self.data.spec.shape)
+        if size <= LARGE_SAMPLE or spec.columns or spec.modes:
+            return None
+        if self.features is None and not self._economises:
+            return None
+        if self.features is None and self.data.processes.rank == 0:
+            log.info(
+                f"Quality is estimated on a random projection of each sample's {size:,} values to "
+                f"{PROJECTED_SIZE}. With quality.features torch.nn.Flatten it uses them all."
+            )
+        return RandomProjection(spec.shape)
+
+    def _prepare_features(self) -> None:
+        features, data, device = self.features, self.data, self.field.layout.device
+        if isinstance(features, nn.Module):
+            features.to(device).eval()
+        if isinstance(features, quality.InceptionFeatures):
+            features.adapt(data.spec, self._real.examples())
+        if isinstance(features, quality.LearnedFeatures) and not features.is_fitted:
+            count = features.most_images
+            if self._economises:
+                affordable = _VALUES_TO_LEARN_FROM // math.prod(data.spec.shape)
+                count = min(count, max(affordable, _FEWEST_TO_LEARN_FROM))
+            features.fit(*images_to_learn_from(data, count)).to(device)
 
     def _warn_unused(self, cause: str) -> None:
         if self._was_asked_for and self.data.processes.rank == 0:
@@ -150,47 +188,85 @@ class QualityMonitor(Monitor):
         """A game's own `generate` may have another purpose, and must not stop its run."""
         self.field.begin()
         try:
-            inputs = (part[:2] for part in (self._latents, *self._conditions))
-            self._generated(self.field.layout.read(), *inputs)
+            rows = torch.arange(2)
+            self._samples(self.field.layout.read(), self._latents[rows], *self._partner(rows)[1:])
         except Exception as error:
             self._warn_unused(f"{type(self.game).__name__}.generate failed ({error})")
             return False
         return True
 
-    def _generated(self, x: Tensor, *inputs: Tensor) -> Tensor:
-        game, data = self.game, self.data
-        assert is_generative(game)
-        size = min(data.batch_size, data.micro_batch_size or data.batch_size)
-
-        def batch(*given: Tensor) -> Tensor:
-            return generated(game, *given).reshape(len(given[0]), *data.spec.shape)
-
+    def _in_batches(
+        self, x: Tensor, function: Callable[[Tensor], Sequence[Tensor]], rows: Tensor
+    ) -> list[Tensor]:
+        """Call `function` on batches of these rows, with the game at x and in eval mode."""
         with evaluating(self.game):
-            return self.field.at(x, lambda: in_mixed_batches(batch, size, *inputs))
+            return self.field.at(x, lambda: in_mixed_batches(function, pass_size(self.data), rows))
 
-    def _scores(self, fake: Tensor) -> dict[str, Tensor]:
-        spec, values = self.data.spec, {}
+    def _generated(self, *inputs: Tensor) -> Tensor:
+        assert is_generative(self.game)
+        return generated(self.game, *inputs).reshape(len(inputs[0]), *self.data.spec.shape)
+
+    def _samples(self, x: Tensor, *inputs: Tensor) -> Tensor:
+        """Return whole samples, for inputs that are few."""
+
+        def batch(rows: Tensor) -> list[Tensor]:
+            return [self._generated(*(part[rows] for part in inputs))]
+
+        return self._in_batches(x, batch, torch.arange(len(inputs[0])))[0]
+
+    def _partner(self, rows: Tensor) -> list[Tensor]:
+        """Return the real samples and the conditions of these latents; [] if there are none."""
+        spec = self.data.spec
+        return self._real.take(self._partners[rows]) if spec.classes or spec.condition else []
+
+    def _compared(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Generate a batch, and keep only its values, its features and its errors for pairs."""
+        partner = self._partner(rows)
+        fake, errors = self._generated(self._latents[rows], *partner[1:]), torch.zeros(len(rows))
+        if self.data.spec.condition is not None:
+            errors = (fake.cpu() - partner[0]).abs().flatten(1).mean(1)
+        return *self._reduced(fake), errors
+
+    @torch.no_grad()
+    def _reduced(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the samples' values, projected if they are many, and their features."""
+        features = values = self._projection(samples) if self._projection else samples
+        if (extract := self.features) is not None:
+            like = next(
+                iter(getattr(extract, "parameters", list)()), self.field.layout.parameters[0]
+            )
+            try:
+                features = extract(samples.to(like, copy=True))  # It may change them in place.
+            except RuntimeError as error:
+                raise InputError(
+                    f"The feature extractor failed on samples of the shape {self.data.spec.shape}: "
+                    f"{error}"
+                ) from error
+        check_generated(self.count * math.prod(features.shape[1:]), "quality.count")
+        return values, features
+
+    def _scores(self, values: Tensor, features: Tensor, errors: Tensor) -> dict[str, Tensor]:
+        spec, scores = self.data.spec, {}
         real = self._real_features
         # One sample has no covariance to estimate; twice over, it has its true one of 0.
-        pair = torch.cat([real, real]) if self.data.size == 1 else real, self._featured(fake)
+        pair = torch.cat([real, real]) if self.data.size == 1 else real, features
         inception = isinstance(self.features, quality.InceptionFeatures)
-        values["fid" if inception else "frechet"] = self._of(quality.FrechetDistance(), *pair)
+        scores["fid" if inception else "frechet"] = self._of(quality.FrechetDistance(), *pair)
         if "sliced_wasserstein" in self.extra:
-            values["sliced_wasserstein"] = self._of(quality.SlicedWasserstein(), *pair)
+            scores["sliced_wasserstein"] = self._of(quality.SlicedWasserstein(), *pair)
         if "precision_recall" in self.extra and self.data.size >= _FEW:
-            values |= self._of(quality.PrecisionRecall(), *pair)
+            scores |= self._of(quality.PrecisionRecall(), *pair)
         if spec.columns and not spec.modes and self.data.size >= _FEW:
-            tables = (spec.to_data_units(t) for t in (self._own(self._real), fake))
-            values |= self._of(quality.ColumnErrors(), *tables)
+            tables = map(spec.to_data_units, (self._real_values, values))
+            scores |= self._of(quality.ColumnErrors(), *tables)
         if spec.modes:
             modes = quality.ModeCoverage(spec.modes, spec.mode_deviation).to(self._sync_device)
-            modes.update(fake)
-            values |= modes.compute()
+            modes.update(values)
+            scores |= modes.compute()
         if spec.condition is not None:
-            errors = (fake - self._real[self._own(self._partners)]).abs()
-            share = errors.sum() / (self.count * math.prod(spec.shape))
-            values["error"] = self.data.processes.sum(share.to(self._sync_device))
-        return values
+            share = errors.sum() / self.count
+            scores["error"] = self.data.processes.sum(share.to(self._sync_device))
+        return scores
 
     def _of(self, metric: Any, real: Tensor, fake: Tensor) -> Any:
         metric.update(real.to(self._sync_device), real=True)
@@ -201,63 +277,49 @@ class QualityMonitor(Monitor):
     def _sync_device(self) -> torch.device:
         return self.field.layout.device if self.data.processes.count > 1 else torch.device("cpu")
 
-    def _own(self, rows: Tensor) -> Tensor:
-        share = self.data.processes.share(len(rows))
-        return rows[share.start : share.stop]
+    def _own_rows(self, count: int) -> Tensor:
+        share = self.data.processes.share(count)
+        return torch.arange(share.start, share.stop)
 
-    @torch.no_grad()
-    def _featured(self, samples: Tensor) -> Tensor:
-        if (extract := self.features) is None:
-            return samples
-        like = next(iter(getattr(extract, "parameters", list)()), self.field.layout.parameters[0])
-        # As even as can be, since the last chunk is filled up.
-        size = math.ceil(len(samples) / max(1, math.ceil(len(samples) / self.data.chunk_size)))
-        try:
-            return in_mixed_batches(lambda chunk: extract(chunk.to(like)), size, samples)
-        except RuntimeError as error:
-            raise InputError(
-                f"The feature extractor failed on samples of the shape {self.data.spec.shape}: "
-                f"{error}"
-            ) from error
-
-    def _draw(self, x: Tensor, fake: Tensor, step: int) -> None:
-        began = time.monotonic()
-        is_due = self.final or self._drawing <= _PICTURE_SHARE * (began - self._began)
-        if not (is_due and (writers := self.writers())):
-            return
-        pictures = {"samples": self._picture(x, fake)}
-        if self.data.spec.image:
-            pictures["interpolations"] = self._interpolations(x)
-        for writer in writers:
-            for tag, picture in pictures.items():
-                writer.add_image(tag, picture, step, dataformats="HWC")
-        self._drawing += (time.monotonic() - began) if step else 0
-
-    def _picture(self, x: Tensor, fake: Tensor) -> Picture:
+    def _are_pictures_due(self, step: int) -> bool:
         spec = self.data.spec
-        if spec.image and spec.condition is not None:
-            rows = _spread(min(24, len(self._real), len(fake)), len(fake))
-            targets = self._real[self._partners[rows]]
-            return pair_grid(spec, self._conditions[0][rows], fake[rows], targets)
-        if spec.image and spec.classes:  # a row for each class
-            labels = torch.arange(min(len(spec.classes), 16)).repeat_interleave(_SIDE)
-            fake = self._generated(x, self._latents[torch.arange(len(labels)) % _SIDE], labels)
-        elif spec.image:
-            fake = fake[: _SIDE**2]
-        return picture_of(spec, fake, self._real, _SIDE)
+        gap = _GRID_STEPS if spec.image else _STEPS_PER_PLOT * min(math.prod(spec.shape), 36)
+        return self.final or step // gap > self.latest_step // gap
 
-    def _interpolations(self, x: Tensor) -> Picture:
+    def _pictures(self, x: Tensor, values: Tensor) -> dict[str, Picture]:
+        spec, real = self.data.spec, self._real.examples()
+        if not spec.image:
+            if self._projection:
+                rows = evenly_spaced(len(real), self.count)
+                values = self._samples(x, self._latents[rows], *self._partner(rows)[1:])
+            return {"samples": picture_of(spec, values, real)}
+        side = _SIDE if max(spec.shape[1:]) <= _LARGEST_IN_FULL_GRID else _SIDE // 2
+        return {
+            "samples": self._grid(x, real, side),
+            "interpolations": picture_of(spec, self._interpolations(x, side), real, side),
+        }
+
+    def _grid(self, x: Tensor, real: Tensor, side: int) -> Picture:
+        spec = self.data.spec
+        if spec.condition is not None:
+            rows = evenly_spaced(min(3 * side**2 // 8, len(self._real)), self.count)
+            targets, conditions = self._partner(rows)
+            fake = self._samples(x, self._latents[rows], conditions)
+            return pair_grid(spec, conditions, fake, targets)
+        if spec.classes:  # a row for each class
+            labels = torch.arange(min(len(spec.classes), 2 * side)).repeat_interleave(side)
+            fake = self._samples(x, self._latents[torch.arange(len(labels)) % side], labels)
+        else:
+            fake = self._samples(x, self._latents[: side**2])
+        return picture_of(spec, fake, real, side)
+
+    def _interpolations(self, x: Tensor, side: int) -> Tensor:
         """Each row goes from one latent to another, with its label or condition held."""
-        starts, ends = self._latents[: 2 * _SIDE].reshape(2, _SIDE, 1, -1)
+        starts, ends = self._latents[: 2 * side].reshape(2, side, 1, -1)
         # Along an arc, which stays standard normal. A straight line's middle is too short.
-        angles = torch.linspace(0, math.pi / 2, _SIDE, dtype=starts.dtype)[:, None]
+        angles = torch.linspace(0, math.pi / 2, side, dtype=starts.dtype)[:, None]
         latents = (angles.cos() * starts + angles.sin() * ends).reshape(
             -1, *self._latents.shape[1:]
         )
-        rows = _spread(_SIDE, self.count).repeat_interleave(_SIDE)
-        fake = self._generated(x, latents, *(each[rows] for each in self._conditions))
-        return picture_of(self.data.spec, fake, self._real, _SIDE)
-
-
-def _spread(count: int, among: int) -> Tensor:
-    return torch.arange(count) * among // count
+        conditions = self._partner(evenly_spaced(side, self.count))[1:]
+        return self._samples(x, latents, *(each.repeat_interleave(side, 0) for each in conditions))

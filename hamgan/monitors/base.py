@@ -14,11 +14,13 @@ from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from hamgan.core.checks.first_pass import checked_field
+from hamgan.core.chunking import Chunks
 from hamgan.core.field import Field
 from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game, game_and_data
 from hamgan.games.trainer_support import callbacks_of, default_dtype
 from hamgan.methods.base import Method
+from hamgan.monitors.measures import has_large_samples
 from hamgan.solver.solver import Solver
 from hamgan.support.errors import check_count
 from hamgan.support.private import checkpoint_triggers
@@ -176,9 +178,11 @@ class Monitor(L.Callback):
             return self.measure(solver.layout.read(), trainer.global_step)
 
     def _prepare(self) -> None:
-        self.field = checked_field(self.game, self.data)
-        if self.solver is not None:
-            self.field.projection.step = self.solver.field.projection.step
+        # The solver has checked its field. A copy of it shares nothing that measuring changes.
+        field = self.solver.field if self.solver else checked_field(self.game, self.data)
+        chunks = Chunks(small=has_large_samples(self.data))
+        self.field = field.for_checks().fresh(field.layout.buffers(), chunks)
+        self.field.chunking = chunks
         self.prepare()
 
     def _publish(self) -> None:

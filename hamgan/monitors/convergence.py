@@ -1,13 +1,20 @@
 """Logs H, the distances, the losses and the cost."""
 
 import logging
+import sys
 from itertools import pairwise
 from typing import Any
 
 from torch import Tensor
 
 from hamgan.monitors.base import Monitor
-from hamgan.monitors.measures import EXACT_UP_TO, SUBSET, Measures
+from hamgan.monitors.measures import (
+    EXACT_UP_TO,
+    SUBSET,
+    Measures,
+    has_large_samples,
+    large_sample_interval,
+)
 from hamgan.support.errors import check_count, warn
 
 log = logging.getLogger("hamgan")
@@ -22,6 +29,7 @@ class ConvergenceMonitor(Monitor):
         every: The steps between measurements; 0 turns them off. By default it is 100, or more
             where the data is so large that measuring would take a tenth of the run.
         exact_up_to: While training on more components than this, log an unbiased estimate of H.
+            Left at its default, H is also estimated for large samples, such as images.
     """
 
     def __init__(self, every: int | None = None, exact_up_to: int = EXACT_UP_TO) -> None:
@@ -35,16 +43,18 @@ class ConvergenceMonitor(Monitor):
     def default_interval(self) -> int:
         measured = self.data.size if self.data.size <= self.exact_up_to else 2 * SUBSET
         batches = measured / max(self.data.total_batch_size, 50)
-        return 100 * max(1, round(batches / 25))
+        least = large_sample_interval(self.data) if has_large_samples(self.data) else 100
+        return max(least, 100 * round(batches / 25))
 
     def prepare(self) -> None:
         training = self.solver is not None
-        self.measures = Measures(self.field, self.exact_up_to if training else self.data.size)
+        self.measures = Measures(self.field, self.exact_up_to if training else sys.maxsize)
         self.measures.initial = self.initial
         self._has_warned = False
         if not self.measures.exact and self.data.processes.rank == 0:
+            most = min(2 * self.measures.subset_size(sys.maxsize), self.data.size)
             log.info(
-                f"H is logged as an unbiased estimate from {2 * SUBSET:,} of the "
+                f"H is logged as an unbiased estimate, from up to {most:,} of the "
                 f"{self.data.size:,} components. `validate` computes it exactly."
             )
 
