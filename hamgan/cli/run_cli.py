@@ -50,10 +50,10 @@ class RunCLI(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self.config = parser.parse_args(self.arguments.words)
+        if self.config.get("data") is None:
+            self.config = parser.parse_args([*self.arguments.words, "--data", "hamgan.NoData"])
         if self.config.pop("ckpt_path") or self.config.pop("weights"):
             raise InputError("Give ckpt_path and weights on the command line, not in a config.")
-        if self.config.get("data") is None:
-            raise InputError("There is no data. Add a `data` section to the config.")
         seed = self.config["seed_everything"]
         if seed is False:
             self.config["seed_everything"] = True  # a run that cannot be repeated cannot be resumed

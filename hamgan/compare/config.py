@@ -92,6 +92,7 @@ def _experiment(config: dict[str, Any], path: Path, overrides: dict[str, Any]) -
 
 
 def _complete(config: dict[str, Any]) -> dict[str, Any]:
+    config["data"] = config.get("data") or "hamgan.NoData"
     for key in "model", "data", "method":
         spec = config[key] = as_spec(config.get(key))
         if not (isinstance(spec, dict) and "class_path" in spec):

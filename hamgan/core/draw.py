@@ -41,7 +41,9 @@ class Batch(NamedTuple):
         return Batch(data, stop - start, _seed_at(self.seed, start), share)
 
     def copied_data(self) -> Any:
-        """A copy of the data for a pass, which may change its input in place."""
+        """A copy of the data for a pass, which may change its input in place. None for no data."""
+        if type(self.data) is list and not self.data:
+            return None
         return map_columns(lambda c: c.clone() if isinstance(c, Tensor) else c, self.data)
 
     def split(self, size: int) -> list["Batch"]:

@@ -12,15 +12,23 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor, nn
 
 import hamgan
+from hamgan.core.checks.first_pass import describe_failure
 from hamgan.core.draw import Draw
 from hamgan.core.passes import CURRENT_PASS, Pass
 from hamgan.core.theory import Constants
 from hamgan.data.module import GameDataModule
+from hamgan.data.no_data import NoData
 from hamgan.games.trainer_support import callbacks_of, check_fit, check_trainer
 from hamgan.support import legacy
-from hamgan.support.errors import InputError, NotTraceable
+from hamgan.support.errors import NO_DATA, InputError, NotTraceable
 from hamgan.support.formats import stamped_part
-from hamgan.support.private import HOOK_NAME_ATTRIBUTE, given_train_loader, has_trainer
+from hamgan.support.private import (
+    HOOK_NAME_ATTRIBUTE,
+    attach_data_module,
+    given_train_loader,
+    has_trainer,
+    lacks_data,
+)
 from hamgan.support.processes import Processes
 
 OWN_LOOP = "To keep a training_step of your own, use no method, and call hamgan.backward in it."
@@ -147,6 +155,8 @@ class Game(L.LightningModule):
     def configure_callbacks(self) -> Sequence[L.Callback]:
         """Check the trainer, in the first hook of a run, and add the default monitors."""
         check_trainer(trainer := self.trainer)
+        if lacks_data(trainer):
+            attach_data_module(trainer, NoData())
         if self._is_fitting():  # before Lightning's own check, which advises automatic optimisation
             check_fit(trainer, self)
         # The method goes first: its setup sizes the game, which another callback's may copy.
@@ -183,6 +193,8 @@ class Game(L.LightningModule):
 
     def predict_step(self, batch: Any, *_: Any) -> Any:
         """The game's own `forward` if it has one, and otherwise its losses."""
+        if isinstance(batch, list) and not batch:  # Lightning would skip a batch of None.
+            return torch.stack([*self.losses(None)])
         return self(batch) if is_overridden("forward", self) else torch.stack([*self.losses(batch)])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -240,7 +252,13 @@ def game_and_data(trainer: L.Trainer, module: L.LightningModule) -> tuple[Game, 
 
 
 def adapt(game: Game, data: GameDataModule, precision: object) -> None:
-    game.adapt(data)
+    try:
+        game.adapt(data)
+    except Exception as error:  # the user's own code, which may raise anything
+        if isinstance(data, NoData):
+            cause = f"{type(game).__name__}.adapt failed without any ({describe_failure(error)})."
+            raise InputError(f"{NO_DATA} {cause}") from error
+        raise
     record_samples(game, getattr(data, "sample_description", {}))
     if str(precision).startswith("64"):
         # Lightning converts only after loading a checkpoint, which would round it to float32.

@@ -63,6 +63,7 @@ def is_out_of_memory(error: BaseException) -> bool:
     return by_torch or isinstance(error, MemoryError)
 
 
+NO_DATA = "There is no data. Add a `data` section to the config, or give `fit` a data module."
 OUT_OF_MEMORY = (
     "Out of memory. Use smaller networks, or lower --data.micro_batch_size and --data.chunk_size."
 )

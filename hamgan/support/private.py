@@ -162,6 +162,21 @@ def given_train_loader(trainer: Any) -> Any:
     return trainer.fit_loop._data_source.instance
 
 
+def lacks_data(trainer: Any) -> bool:
+    """Whether this call of the trainer has no loader: given, of a data module, or the module's."""
+    loop = getattr(trainer, f"{trainer.state.fn.value}_loop")
+    return not loop._data_source.is_defined()
+
+
+def attach_data_module(trainer: Any, data: Any) -> None:
+    """As if it had been given to this call, beside any validation loader that was."""
+    validation = trainer.fit_loop.epoch_loop.val_loop._data_source
+    given = validation.instance
+    trainer._data_connector.attach_datamodule(trainer.lightning_module, data)
+    if given is not trainer.lightning_module:
+        validation.instance = given
+
+
 def syncs_batch_norm(trainer: Any) -> bool:
     """The trainer does not keep its argument sync_batchnorm."""
     return getattr(trainer.strategy, "_layer_sync", None) is not None

@@ -73,7 +73,7 @@ def run_parser(parser: LightningArgumentParser | None = None) -> LightningArgume
         parser.add_argument("--trainer.deterministic", type=bool | None)
         parser.add_argument("--trainer.callbacks", type=list[L.Callback] | None)
     for key, base in _BASES.items():
-        parser.add_lightning_class_args(base, key, subclass_mode=True)
+        parser.add_lightning_class_args(base, key, subclass_mode=True, required=key == "model")
     parser.add_lightning_class_args(Method, "method", subclass_mode=True, required=False)
     for key, monitor in MONITORS.items():
         parser.add_lightning_class_args(monitor, key)
