@@ -1,7 +1,7 @@
 """How a game's parameters lie in the flat vector x."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -173,15 +173,17 @@ class _Replacing:
 def _checked_players(game: SmoothGame) -> list[list[nn.Parameter]]:
     names = {id(parameter): name for name, parameter in game.named_parameters()}
     owners: dict[int, int] = {}
-    players: list[list[nn.Parameter]] = []
+    players: list[list[Any]] = []
     for k, player in enumerate(game.players()):
-        if isinstance(player, Tensor | nn.Module):
-            raise InputError(
-                "players() must give a list of parameters for each player, as in "
-                "`return [self.u], self.network.parameters()`."
-            )
         players.append([])
-        for parameter in player:
+        parameters: Iterable[Any] = [player] if isinstance(player, Tensor | nn.Module) else player
+        for parameter in parameters:
+            if parameter is player or not isinstance(parameter, Tensor):
+                kind = "module" if isinstance(parameter, nn.Module) else type(parameter).__name__
+                raise InputError(
+                    f"Player {k} is given as a {kind}, but players() must give a list of "
+                    "parameters for each, as in `return [self.u], self.network.parameters()`."
+                )
             if id(parameter) not in names:
                 raise InputError(
                     f"Player {k} has a tensor that is no parameter of the game. "

@@ -1,6 +1,8 @@
 """A game's constraints, and the field that is zero at a constrained solution."""
 
+import re
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -8,8 +10,12 @@ from torch import Tensor
 from hamgan.core.gradients import filled, gradient
 from hamgan.core.layout import Layout
 from hamgan.core.protocols import SmoothGame
+from hamgan.core.second_derivatives import graph_nodes, operations
 from hamgan.support import legacy
 from hamgan.support.errors import InputError
+
+#: The operations that bound each entry by itself.
+_BOUNDS = re.compile("Clamp|Relu|Hardtanh|Maximum|Minimum|AccumulateGrad")
 
 
 class Projection:
@@ -49,6 +55,14 @@ class Projection:
         ahead = x - self.step * xi
         return xi + (ahead - self(ahead)) / self.step
 
+    def for_adaptive_step(self, x: Tensor, d: Tensor) -> Tensor:
+        """d without the part that pushes against a constraint, unless that is a box.
+
+        An optimiser such as Adam scales each entry by itself. That would turn the push along the
+        boundary, and the run would come to rest at a wrong point.
+        """
+        return torch.where(self._is_tied, self.field(x, d), d)
+
     def hamiltonian_gradient(
         self, x: Tensor, xi: Tensor, pullback: Callable[[Tensor], Tensor], one_sided: bool = False
     ) -> Tensor:
@@ -64,6 +78,40 @@ class Projection:
         if one_sided:
             by_x = torch.cat([torch.zeros_like(by_x[:-last]), by_x[-last:]])
         return by_x + pullback(by_xi)
+
+    @cached_property
+    def groups(self) -> Tensor | None:
+        """A number for each entry of x, shared by those that a constraint ties together.
+
+        P stays the nearest point if each group is measured in a unit of its own.
+        """
+        if not self:
+            return None
+        layout = self.layout
+        leaves = [part.requires_grad_() for part in layout.split(layout.read())]
+        given = self._named | {name: leaves[k] for name, k in self._indices.items()}
+        groups = torch.arange(sum(layout.sizes), device=layout.device)
+        own = groups.split(layout.sizes)
+        try:
+            with torch.enable_grad():
+                projected = self.game.project(given)
+        except RuntimeError:  # It leaves torch, as a first-order method allows.
+            return torch.zeros_like(groups)
+        for name, value in projected.items():
+            if (k := self._indices.get(name)) is None:
+                continue
+            reached = {id(getattr(node, "variable", None)) for node in graph_nodes([value])}
+            tied = {k} | {j for j, leaf in enumerate(leaves) if id(leaf) in reached}
+            is_box = value.requires_grad and all(map(_BOUNDS.search, operations([value])))
+            if len(tied) > 1 or not is_box:
+                members = torch.isin(groups, torch.cat([own[j] for j in tied]))
+                groups[members] = groups[members].min()
+        return groups
+
+    @cached_property
+    def _is_tied(self) -> Tensor:
+        assert self.groups is not None
+        return self.groups.bincount()[self.groups] > 1
 
     def _check(self) -> bool:
         if not self.game.is_constrained():

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from hamgan.core.field import Field
-from hamgan.core.gradients import Gradients
+from hamgan.core.gradients import Gradients, filled
 from hamgan.solver.optimizers import plain_momentum
 from hamgan.support import private
 
@@ -49,6 +49,9 @@ class Descent:
                 private.add_each(views[span], parts[span], alpha=-lr)
             private.mark_stepped(self.optimizer)
         else:
+            if self.field.projection and not isinstance(self.optimizer, torch.optim.SGD):
+                flat = d if isinstance(d, Tensor) else layout.join(filled(d, layout.parameters))
+                d = self.field.projection.for_adaptive_step(layout.read(), flat)
             self._give(self._gradients(d) if isinstance(d, Tensor) else d, moving)
             try:
                 if step is not None and step.watched:

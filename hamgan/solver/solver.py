@@ -5,6 +5,7 @@ from collections.abc import Collection
 from contextlib import nullcontext
 from dataclasses import asdict
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from hamgan.compiling.direction import CompiledDirections
 from hamgan.core.checks.findings import findings
 from hamgan.core.checks.first_pass import checked_field, first_batch
+from hamgan.core.checks.not_finite import cause_and_fix
 from hamgan.core.draw import Draw
 from hamgan.core.field import State
 from hamgan.core.gradients import Gradients
@@ -78,6 +80,7 @@ class Solver:
             self.field.evaluate(None, first_batch(self.field), player=0)
         self.directions = CompiledDirections(eager=not method.compile)
         self.state: State | None = None
+        self._start = self.field.projection(self.layout.read())
         self.cost: int = saved.get("cost", 0)
         # The cost of choosing a step size is counted with the next step.
         self._setup_cost = self.field.step.cost + saved.get("unpaid", 0)
@@ -137,7 +140,7 @@ class Solver:
                 record = self.field.begin(live=before, training=True, number=draw.step)
                 self.method.move(self, before, draw.moved(layout.device, layout.dtype))
                 self._follow_events(before, draw)
-            self._check_finite(sum_before, draw.step)
+            self._check_finite(sum_before, draw)
         except BaseException:
             layout.write(before)
             self.state = state
@@ -253,7 +256,7 @@ class Solver:
             if x is not after:
                 self.layout.write(x)
 
-    def _check_finite(self, sum_before: Tensor | None, step: int) -> None:
+    def _check_finite(self, sum_before: Tensor | None, draw: Draw) -> None:
         """This is the step's one wait for the device."""
         total = self.layout.sum()
         scalars = total if sum_before is None else sum_before, total, *self.field.step.losses
@@ -261,16 +264,18 @@ class Solver:
         before, sum_after, *each_loss = self.data.processes.read(*scalars)
         losses = sum(each_loss)
         if not (math.isfinite(losses) and math.isfinite(sum_after)):
-            advice = (
-                "Check the data and the losses for NaN"
-                if step == 0
-                else "Try a step size ten times smaller (--method.lr), or --method.clip_norm"
-            )
             what = "A parameter" if math.isfinite(losses) else "A loss"
-            message = f"{what} stopped being finite at step {step + 1}. {advice}."
-            raise DivergedError(message, step + 1)
+            message = f"{what} stopped being finite at step {draw.step + 1}. {self._cause(draw)}"
+            raise DivergedError(message, draw.step + 1)
         self._notice_outside_change(before)
         self._sum_of_x = sum_after
+
+    def _cause(self, draw: Draw) -> str:
+        """Why the step was not finite, judged by the batches that it may have read."""
+        method, layout = self.method, self.layout
+        drawn = draw.joined.to(layout.device, layout.dtype).split(draw.batch_size)
+        batches = chain(drawn * method.stochastic, self.field.chunks() if method.full_pass else ())
+        return cause_and_fix(self.field, self._start, batches, method.second_order)
 
     def _notice_outside_change(self, sum_of_x: float) -> None:
         if self._watching and self._sum_of_x not in (None, sum_of_x):

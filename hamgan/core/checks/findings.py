@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from hamgan.core.checks.constraints import wrong_projection
 from hamgan.core.checks.finite_differences import TOLERANCE, gradient_error, suspects
 from hamgan.core.checks.first_pass import FIRST_ORDER_METHODS, describe_failure, first_batch
 from hamgan.core.checks.hidden_state import Snapshot
@@ -26,6 +27,7 @@ def findings(field: Field, second_order: bool, one_sided: bool = False) -> list[
     checks: dict[str, Callable[[Field], list[str]]] = {
         "Whether the losses repeat": _hidden_state,
         "The scale of the losses": _summed_losses,
+        "project()": wrong_projection,
         "The game": _own_suspicions,
     }
     if second_order:

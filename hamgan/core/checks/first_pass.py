@@ -7,12 +7,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from hamgan.core.checks.constraints import check_projection_is_differentiable
 from hamgan.core.draw import Batch, columns
 from hamgan.core.field import Field
 from hamgan.core.gradients import gradient
 from hamgan.core.protocols import FiniteSum, SmoothGame
 from hamgan.core.second_derivatives import check_graph, graph_nodes
-from hamgan.support.errors import OUT_OF_MEMORY, InputError, is_out_of_memory
+from hamgan.support.errors import NO_DATA, OUT_OF_MEMORY, InputError, is_out_of_memory
 
 FIRST_ORDER_METHODS = "SGDA, SVRE, AlternatingGDA, Extragradient and OptimisticGDA"
 
@@ -33,12 +34,10 @@ def checked_field(game: SmoothGame, data: FiniteSum, second_order: bool = False)
         raise
     except Exception as error:  # the user's own code, which may raise anything
         shapes = [tuple(getattr(column, "shape", ())) for column in columns(batch.data)]
-        raise InputError(
-            OUT_OF_MEMORY
-            if is_out_of_memory(error)
-            else f"{type(game).__name__} failed on a batch with the shapes {shapes}: "
-            f"{describe_failure(error)}. Check that the game and its networks fit the data."
-        ) from error
+        given = f"a batch with the shapes {shapes}" if shapes else "the batch None"
+        advice = "Check that the game and its networks fit the data." if shapes else NO_DATA
+        message = f"{type(game).__name__} failed on {given}: {describe_failure(error)}. {advice}"
+        raise InputError(OUT_OF_MEMORY if is_out_of_memory(error) else message) from error
     if second_order:
         check_second_derivative(
             field, f"Replace it, or use a method that needs none: {FIRST_ORDER_METHODS}."
@@ -101,6 +100,7 @@ def check_second_derivative(field: Field, advice: str) -> None:
         done = field.evaluate(x, batch)
         xi = field.gradients(done, create_graph=True)
         check_graph(xi)
+        check_projection_is_differentiable(field)
         with field.as_in(done):
             gradient([part.sum() for part in xi], done.leaves, None, last=True)
     except InputError as error:
