@@ -1,4 +1,5 @@
 from . import metrics as metrics
+from . import projections as projections
 from .core.backward import backward as backward
 from .core.draw import Draw as Draw
 from .core.field import Field as Field
@@ -6,6 +7,7 @@ from .core.second_derivatives import twice_differentiable as twice_differentiabl
 from .core.theory import Constants as Constants
 from .data.module import FiniteSumDataModule as FiniteSumDataModule
 from .data.module import GameDataModule as GameDataModule
+from .data.no_data import NoData as NoData
 from .games.base import Game as Game
 from .gan.data import GANDataModule as GANDataModule
 from .gan.game import GAN as GAN
@@ -17,6 +19,7 @@ from .methods.consensus import Consensus as Consensus
 from .methods.consensus import VRConsensus as VRConsensus
 from .methods.extragradient import Extragradient as Extragradient
 from .methods.extragradient import OptimisticGDA as OptimisticGDA
+from .methods.implicit import Implicit as Implicit
 from .methods.lookahead import Lookahead as Lookahead
 from .methods.lsvrhg import LSVRHG as LSVRHG
 from .methods.sga import SGA as SGA

@@ -9,6 +9,7 @@ from torch import nn
 
 import hamgan
 from tests import pretend_device
+from tests.formulas import Formula
 from tests.gans import fit, small_data, small_gan
 from tests.helpers import (
     METHOD_CASES,
@@ -45,6 +46,14 @@ def test_every_method_takes_the_steps_of_the_cpu_and_waits_once_in_each(label):
     fit(on_cpu := Rotation(), rotation_data(), method(label), 6)
     torch.testing.assert_close(point(game), point(on_cpu))
     assert [len(waits) for waits in found[1:]] == [1] * 5, found
+
+
+def test_implicit_solves_a_game_with_constraints():
+    sets = hamgan.projections.simplex, hamgan.projections.ball
+    game = Formula(lambda p, y: (p * y + p**4).sum(), [1.0, 0], [0.0, 0], project=sets)
+    fit(game, None, implicit := hamgan.Implicit(), 20, **options())
+    assert implicit.outcome.kind == "solved"
+    assert point(game).tolist() == pytest.approx([0.5, 0.5, 0.5**0.5, 0.5**0.5])
 
 
 @pytest.mark.parametrize("kind", [hamgan.Consensus, hamgan.AlternatingGDA])

@@ -12,7 +12,8 @@ from hamgan.compare.config import read_comparison
 from hamgan.runs.config.file import find_config
 
 ROOT = Path(__file__).parents[1]
-FOLDERS = ROOT, ROOT / "docs", ROOT / "docs" / "tutorials"  # the recipes have their own test
+FOLDERS = ROOT, ROOT / "docs", ROOT / "docs" / "tutorials", ROOT / "docs" / "minmax"
+# The recipes for GANs have their own test.
 PAGES = [page for folder in FOLDERS for page in sorted(folder.glob("*.md"))]
 
 

@@ -11,7 +11,7 @@ import hamgan
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (hamgan, hamgan.metrics)
+    for module in (hamgan, hamgan.metrics, hamgan.projections)
     for name in module.__all__
     if callable(getattr(module, name))
 }

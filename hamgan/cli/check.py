@@ -36,6 +36,7 @@ def check(arguments: Arguments) -> int:
     checks, method.checks = method.checks, "off"  # they run below, before the verdict
     quality.count, monitor = _QUALITY_COUNT, parts["monitor"]
     monitor.exact_up_to = min(monitor.exact_up_to, 2 * SUBSET)
+    monitor.gives_verdict = monitor.announces = False
     start: dict[str, Tensor] = {}
     keep = LambdaCallback(on_train_start=lambda *_: start.update(copy.deepcopy(game.state_dict())))
     callbacks = [keep, method, cost, quality, monitor]
@@ -94,7 +95,7 @@ def _show_shapes(field: Field) -> None:
     batch = columns(field.data.trial_batch().data)
     shapes = ", ".join(str(tuple(getattr(column, "shape", [len(column)]))) for column in batch)
     size = "a stream" if getattr(field.data, "stream", None) else f"{field.data.size:,} components"
-    _show("Data", f"{size}; a batch has the shapes {shapes}")
+    _show("Data", f"{size}; a batch has the shapes {shapes}" if batch else "none")
     sizes = field.layout.player_sizes
     names = field.game.player_names or [f"player_{k}" for k in range(len(sizes))]
     _show("Parameters", ", ".join(f"{name} {n:,}" for name, n in zip(names, sizes, strict=True)))

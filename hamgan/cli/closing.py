@@ -7,28 +7,34 @@ from pathlib import Path
 from hamgan.games.base import Game
 from hamgan.runs.record import headline
 from hamgan.sampling.samples import sampler_for
+from hamgan.solver.outcome import Outcome
 from hamgan.support.errors import InputError
 
 
 def closing_lines(
-    game: Game, folder: Path, status: str, step: int, metrics: dict[str, float], finding: str | None
+    game: Game,
+    folder: Path,
+    status: str,
+    step: int,
+    metrics: dict[str, float],
+    outcome: Outcome | None,
+    fix: str,
 ) -> list[str]:
     said = {}
     if (shown := headline(metrics)) and status != "diverged":
         said["Result"] = ", ".join(f"{key} {value:.3g}" for key, value in shown.items())
-    if finding:
-        said["Diagnosis"] = finding
     said |= {"Folder": str(folder), "TensorBoard": f"tensorboard --logdir {_quoted(folder)}"}
     if (last := folder / "checkpoints" / "last.ckpt").exists():
-        said |= _next_commands(game, status, f"--ckpt_path {_quoted(last)}")
+        said |= _next_commands(game, status, f"--ckpt_path {_quoted(last)}{fix}")
+    if outcome is not None:
+        said["Outcome"] = f"{outcome.kind}: {outcome.advice}"
     lines = [f"{title + ':':13}{text}" for title, text in said.items()]
     return [f"{status.capitalize()} at step {step:,}.", *lines]
 
 
 def _next_commands(game: Game, status: str, checkpoint: str) -> dict[str, str]:
     if status != "finished":
-        fix = " --method.lr SMALLER" if status == "diverged" else ""
-        return {"Resume": f"hamgan fit {checkpoint}{fix}"}
+        return {"Resume": f"hamgan fit {checkpoint}"}
     commands = {}
     with suppress(InputError):  # a game need have no samples
         commands["Sample"] = f"hamgan sample {checkpoint} {sampler_for(game).suggested_options()}"

@@ -28,6 +28,7 @@ def fit(arguments: Arguments) -> int:
     if parts.get("method") is None:
         raise InputError("There is no method. Add one, as in --method SHGD --method.lr 0.01.")
     record, signals = _record(cli, arguments), StopOnSignal()
+    parts["monitor"].announces = False
     callbacks = [signals, parts["method"], *(parts[key] for key in MONITORS), record]
     if arguments.checkpoint is not None and arguments.ckpt_path is None:
         callbacks.insert(0, StartFromWeights(arguments.checkpoint["state_dict"]))
@@ -42,7 +43,7 @@ def fit(arguments: Arguments) -> int:
     trainer = cli.make_trainer(callbacks, logger=options["logger"] if bare else loggers)
     record.keep_files_of([callback for callback in own if isinstance(callback, ModelCheckpoint)])
     try:
-        status, step, code = _train(cli, trainer, signals)
+        status, step, code, fix = _train(cli, trainer, signals)
         metrics = record.close(trainer, status, step)
     finally:
         record.release()
@@ -52,8 +53,8 @@ def fit(arguments: Arguments) -> int:
         launched = isinstance(trainer.strategy.cluster_environment, LightningEnvironment)  # type: ignore[attr-defined]
         return FINISHED if launched else code
     assert record.folder is not None
-    finding = parts["diagnostics"].finding if status == "finished" else None
-    print(*closing_lines(cli.model, record.folder, status, step, metrics, finding), sep="\n")
+    outcome = record.outcome(trainer, status)
+    print(*closing_lines(cli.model, record.folder, status, step, metrics, outcome, fix), sep="\n")
     return code
 
 
@@ -105,7 +106,7 @@ def _is_latest(path: Path, folder: Path, step: int) -> bool:
     return last.exists() and read_checkpoint(last)["global_step"] < step
 
 
-def _train(cli: RunCLI, trainer: L.Trainer, signals: StopOnSignal) -> tuple[str, int, int]:
+def _train(cli: RunCLI, trainer: L.Trainer, signals: StopOnSignal) -> tuple[str, int, int, str]:
     """Train, and return the run's status, its last step and the exit code."""
     try:
         trainer.fit(
@@ -117,7 +118,8 @@ def _train(cli: RunCLI, trainer: L.Trainer, signals: StopOnSignal) -> tuple[str,
     except DivergedError as error:
         if trainer.is_global_zero:
             print(f"hamgan: {error}", file=sys.stderr)
-        return "diverged", error.step, FAILED
+        fix = " --method.lr SMALLER" if "--method.lr" in str(error) else ""
+        return "diverged", error.step, FAILED, fix
     if signals.received:
-        return "interrupted", trainer.global_step, 128 + signals.received
-    return "finished", trainer.global_step, FINISHED
+        return "interrupted", trainer.global_step, 128 + signals.received, ""
+    return "finished", trainer.global_step, FINISHED, ""

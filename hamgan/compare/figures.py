@@ -94,8 +94,9 @@ def _curve(axes: Axes, result: MethodResult, metric: str, style: dict[str, Any])
             )
     if not finished:
         return axes.plot([], [], **style)[0]
-    # Seeds refresh at different steps, so their costs differ: put them on one grid.
-    grid = np.linspace(0, min(cost[-1] for cost, _ in finished), 200)
+    # Seeds refresh at different steps, so their costs differ: put them on one grid. A seed
+    # that was solved early keeps its last value.
+    grid = np.linspace(0, max(cost[-1] for cost, _ in finished), 200)
     curves = mean_and_band(np.stack([np.interp(grid, *each) for each in finished]))
     mean, low, high = (np.exp(np.clip(c, -700, 250)) for c in curves) if logarithmic else curves
     (line,) = axes.plot(grid, mean, **style)

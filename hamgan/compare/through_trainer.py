@@ -8,6 +8,7 @@ import lightning as L
 
 from hamgan.compare.plan import Budget, Outcome
 from hamgan.compare.seed_run import Builder, SeedRun
+from hamgan.methods.implicit import Implicit
 from hamgan.monitors.convergence import ConvergenceMonitor
 from hamgan.runs.checkpoints import Checkpoints
 from hamgan.runs.record import Record
@@ -57,16 +58,17 @@ class _BudgetCallback(L.Callback):
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self._add_row(0)
+        self._clock_at_start = self._clock()
 
     def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
         step, budget, solver = trainer.global_step, self.budget, self.run.method.solver
         assert solver is not None
-        clock = time.process_time() - sum(monitor.seconds for monitor in self.run.monitors)
-        if step == 1:  # the first step may have compiled
+        clock, is_implicit = self._clock(), isinstance(self.run.method, Implicit)
+        if step == 1 and not is_implicit:  # the first step may have compiled
             self._clock_at_start = clock
         self.seconds = clock - self._clock_at_start
         spent = {"steps": step, "gradients": solver.cost, "seconds": self.seconds}[budget.unit]
-        if spent < self._mark:
+        if spent < self._mark and not is_implicit:  # Its few steps may all precede the first mark.
             return
         self._mark = budget.next_mark(spent)
         final = spent >= budget.amount
@@ -81,6 +83,9 @@ class _BudgetCallback(L.Callback):
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if self.outcome.rows[-1]["step"] != trainer.global_step:  # a callback stopped the run
             self._add_row(trainer.global_step)
+
+    def _clock(self) -> float:
+        return time.process_time() - sum(monitor.seconds for monitor in self.run.monitors)
 
     def _add_row(self, step: int) -> None:
         row = {"step": step, "seconds": self.seconds}

@@ -1,7 +1,5 @@
 """What J says about a point, from products with it over the whole data set."""
 
-from typing import Literal
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -13,10 +11,8 @@ _DENSE_UP_TO = 40  # where Arnoldi's method would take as many products
 _RESTARTS = 30
 
 
-def eigenvalues(
-    jacobian: Jacobian, count: int, which: Literal["LM", "SR"] = "LM"
-) -> NDArray[np.complex128]:
-    """J's eigenvalues of the largest modulus, or of the smallest real part. Jᵀ has the same ones.
+def eigenvalues(jacobian: Jacobian, count: int) -> NDArray[np.complex128]:
+    """J's eigenvalues of the largest modulus. Jᵀ has the same ones.
 
     Fewer than `count` come back where some have not converged.
     """
@@ -33,7 +29,6 @@ def eigenvalues(
             values = eigs(
                 LinearOperator((size, size), product, dtype=np.float64),
                 count,
-                which=which,
                 v0=stream(0, "eigenvalues").standard_normal(size),
                 tol=torch.finfo(xi.dtype).eps ** 0.5,
                 maxiter=_RESTARTS,
@@ -41,7 +36,7 @@ def eigenvalues(
             )
         except ArpackError as error:
             values = getattr(error, "eigenvalues", np.zeros(0))
-    order = np.argsort(-abs(values) if which == "LM" else values.real, kind="stable")
+    order = np.argsort(-abs(values), kind="stable")
     return values[order[:count]].astype(np.complex128)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,12 @@ import yaml
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from hamgan.games.trainer_support import callbacks_of
+from hamgan.methods.base import Method
+from hamgan.methods.implicit import Implicit
 from hamgan.monitors.base import Monitor
 from hamgan.runs.folder import lock, new_folder
 from hamgan.runs.logger import RunLogger
+from hamgan.solver.outcome import Outcome
 from hamgan.support.errors import InputError
 from hamgan.support.files import write_text
 from hamgan.support.formats import CONFIG_FORMAT, SUMMARY_FORMAT, stamped_part
@@ -49,6 +53,9 @@ class Record(L.Callback):
         self.logger = RunLogger()
         self.folder: Path | None = None
         self._resumed_in, self._first_step = folder, step
+        self._without_a_step = Outcome(
+            "out of steps", "no step was left. Raise --trainer.max_steps."
+        )
         self._savers: list[ModelCheckpoint] = []
 
     def keep_files_of(self, savers: list[ModelCheckpoint]) -> None:
@@ -72,6 +79,10 @@ class Record(L.Callback):
         self.folder = outcome
         self.keep_files_of([])
         if trainer.is_global_zero:
+            with suppress(OSError, ValueError, KeyError, TypeError):
+                earlier = json.loads((self.folder / "summary.json").read_text(encoding="utf-8"))
+                if earlier["outcome"] and earlier["step"] == self._first_step:
+                    self._without_a_step = Outcome(earlier["outcome"], earlier["advice"])
             (self.folder / "summary.json").unlink(missing_ok=True)  # it is no longer true
             text = yaml.safe_dump(
                 {"format": CONFIG_FORMAT} | self.config, sort_keys=False, allow_unicode=True
@@ -103,8 +114,17 @@ class Record(L.Callback):
         metrics = {k: v for k, v in latest_metrics(trainer).items() if math.isfinite(v)}
         if self.folder is not None and trainer.is_global_zero:
             summary = {"format": SUMMARY_FORMAT, "status": status, "step": step, "metrics": metrics}
+            outcome = self.outcome(trainer, status)
+            summary |= {"outcome": outcome and outcome.kind, "advice": outcome and outcome.advice}
             write_text(self.folder / "summary.json", json.dumps(summary, indent=2) + "\n")
         return metrics
+
+    def outcome(self, trainer: L.Trainer, status: str) -> Outcome | None:
+        """How a finished run ended. One that was resumed at its last step ends as it did then."""
+        if status != "finished":
+            return None
+        has_stepped = trainer.global_step > self._first_step
+        return callbacks_of(trainer, Method)[0].outcome if has_stepped else self._without_a_step
 
     def release(self) -> None:
         if hasattr(self, "_lock"):
@@ -112,8 +132,8 @@ class Record(L.Callback):
 
 
 def latest_metrics(trainer: L.Trainer) -> dict[str, float]:
-    monitors = callbacks_of(trainer, Monitor)
-    return {key: value for monitor in monitors for key, value in monitor.latest.items()}
+    owners = callbacks_of(trainer, Monitor | Implicit)
+    return {key: value for owner in owners for key, value in owner.latest.items()}
 
 
 def headline(metrics: dict[str, float]) -> dict[str, float]:

@@ -12,6 +12,7 @@ from hamgan.core.draw import Draw
 from hamgan.games.base import OWN_LOOP, Game, game_and_data
 from hamgan.games.trainer_support import callbacks_of, check_fit, default_dtype, is_mixed
 from hamgan.solver import saved_run
+from hamgan.solver.outcome import Outcome
 from hamgan.solver.protocol import UpdateRule
 from hamgan.solver.solver import Solver
 from hamgan.solver.step_size import announce
@@ -24,9 +25,11 @@ class InTrainer(L.Callback):
 
     Attributes:
         solver: The solver of the present or the last fit.
+        outcome: How the last fit ended: its `kind`, such as "solved", and its `advice`.
     """
 
     solver: Solver | None = None
+    outcome: Outcome | None = None
     stepper = legacy.alias("solver")
     #: Its part belongs even in a checkpoint of weights alone.
     describes_weights = True
@@ -40,7 +43,7 @@ class InTrainer(L.Callback):
         game, data = game_and_data(trainer, pl_module)
         check_fit(trainer, game)
         self._earlier, self.solver, self._checkpoint = self.solver, None, None
-        self._has_stepped = False
+        self._has_stepped, self.outcome = False, None
         if trainer.global_step == 0:
             self._earlier = None
         elif self._earlier is None or self._earlier.game is not game:

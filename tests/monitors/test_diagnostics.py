@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import torch
@@ -5,7 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import hamgan
 from hamgan.monitors.spectrum import eigenvalues
-from tests.helpers import Rotation, assert_equal, fit, matrices, point, rotation_data, summary
+from tests.helpers import Rotation, assert_equal, fit, matrices, point, rotation_data
 from tests.methods.test_other_methods import Damped
 
 
@@ -45,18 +47,10 @@ def test_rotation_and_variance_against_closed_forms():
 
 @pytest.mark.parametrize(("s", "unstable"), [(-0.5, True), (0, False), (0.5, False)])
 def test_an_unstable_equilibrium_is_named(s, unstable):
-    fit(Damped(s), rotation_data(), hamgan.HGD(0.3), 100, monitor := hamgan.DiagnosticsMonitor())
+    monitor = hamgan.DiagnosticsMonitor()
+    with pytest.warns(hamgan.HamganWarning, match="unstable") if unstable else nullcontext():
+        fit(Damped(s), rotation_data(), hamgan.HGD(0.3), 100, monitor)
     assert "real part -0.5," in monitor.finding if unstable else monitor.finding is None
-
-
-def test_a_stall_is_named_in_the_closing_lines(command):
-    # With σ near 0 and |φ2| > ½, WGAN's H has a local minimum of about 3/8.
-    start = "fit --config wgan --data.n 1000 --method HGD --method.lr 0.05 --trainer.max_steps 300"
-    assert "stalled" in command(start, "--model.start", "[0.5, 0.01, 0, 1]").out
-    assert "Diagnosis" not in command(start, "--model.start", "[0, 1.2, 0, 0.2]").out
-    assert not any(
-        key.startswith("diagnostics") for key in summary("runs/wgan/version_1")["metrics"]
-    )
 
 
 def test_the_plot_reaches_tensorboard(command):

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 import hamgan
+from scripts.benchmarks.minmax_games import instance
 from tests.helpers import (
     ENVIRONMENT,
     METHODS,
@@ -49,6 +50,11 @@ def runs(processes, folder):
         data = rotation_data(batch_size=batch, chunk_size=3)
         trainer = fit(game := Rotation(), data, chosen, 15, **options)
         found[label] = point(game), dict(trainer.callback_metrics)
+    for name in "worst_group", "matrix_game":
+        case = instance(name, **({"n": 51, "chunk_size": 20} if name == "worst_group" else {}))
+        fit(case.game, case.data, implicit := hamgan.Implicit(), 30, **options)
+        assert implicit.outcome.kind == "solved"
+        found[name] = point(case.game)
     points = torch.randn(21, 2, generator=torch.Generator().manual_seed(0))
     for name, game in ("fresh latents", gan()), ("buffers", gan(nn.BatchNorm1d(4))):
         data = hamgan.GANDataModule(points, latent_dim=3, batch_size=batch, seed=0)
