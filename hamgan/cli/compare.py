@@ -1,6 +1,8 @@
 """The options of `hamgan compare`."""
 
 import argparse
+import atexit
+import gc
 from typing import NoReturn
 
 from hamgan.cli.loading import loaded
@@ -12,6 +14,7 @@ def main(words: list[str]) -> int:
     options = _parser().parse_args(words)
     if options.config is not None:
         read_config(find_config(options.config))  # a typo is reported before torch loads
+    atexit.register(gc.freeze)  # Python's last collection would take a second, to no purpose.
     return loaded("comparing").run(options)
 
 

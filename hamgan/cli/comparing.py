@@ -6,7 +6,8 @@ import itertools
 import os
 import shlex
 import signal
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import NoReturn
 
@@ -49,7 +50,8 @@ def run(options: argparse.Namespace) -> int:
     torch.set_num_threads(1)  # small tensors lose more to a second thread than they gain
     earlier = signal.signal(signal.SIGTERM, _terminate)
     try:
-        _compare(Comparison(read_comparison(path, overrides)), out, options)
+        with _collecting_seldom():
+            _compare(Comparison(read_comparison(path, overrides)), out, options)
     finally:
         signal.signal(signal.SIGTERM, earlier)
         torch.set_num_threads(threads)
@@ -69,8 +71,6 @@ def _compare(comparison: Comparison, out: Path, options: argparse.Namespace) -> 
 
     compile = {"auto": None, "true": True, "false": False}[options.compile]
     arguments = out, options.workers, compile, options.batch == "true", progress
-    # Tracing makes many objects, and each collection would walk all of torch's as well.
-    gc.freeze()
     try:
         with ExitStack() as stack:
             if options.cluster is None:
@@ -82,13 +82,25 @@ def _compare(comparison: Comparison, out: Path, options: argparse.Namespace) -> 
             comparison.run(runner, lambda results: bar.write(f"\n{table(results)}\n"))
             comparison.write(out, runner.pool)
     finally:
-        gc.unfreeze()
         bar.close()
         folder_lock.release()
     if runner.kept:
         print(f"Kept {runner.kept} finished runs from before.")
     print(f"Results:     {out / 'results.csv'}, with the figures beside it")
     print(f"TensorBoard: tensorboard --logdir {shlex.quote(str(out / 'runs'))}")
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Recording makes many objects, and a full collection would walk all of torch's as well."""
+    thresholds = gc.get_threshold()
+    gc.freeze()
+    gc.set_threshold(50_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.unfreeze()
 
 
 def _redraw(path: Path, out: str | None) -> int:

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatter
 from scipy.stats import t as student
 
 from hamgan.compare.plan import Outcome
@@ -28,6 +30,7 @@ _AXIS_LABELS = {
     "distance/generator_relative": "generator distance, relative to x0",
     "quality/frechet": "Fréchet distance",
 }
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
@@ -48,20 +51,26 @@ def draw_figures(
 
 
 def _draw(own: list[MethodResult], metric: str, styles: dict[str, Any], out: Path) -> list[Path]:
-    figure, experiment = Figure(figsize=(7.5, 4.2), layout="constrained"), own[0].experiment
+    figure, experiment = Figure((7.5, 4.2), 110, layout="constrained"), own[0].experiment
     axes = figure.subplots()
     if metric == TRAJECTORY:
         lines = [_trajectory(axes, result, styles[result.label]) for result in own]
     else:
         lines = [_curve(axes, result, metric, styles[result.label]) for result in own]
-    axes.set_title(experiment, **_PLAIN)
+    axes.set_title(experiment, y=1, **_PLAIN)  # With no y, each drawing measures all the ticks.
     axes.grid(alpha=0.25)
     # The labels are set afterwards, since matplotlib would hide a label that starts with _.
     legend = figure.legend(lines, ["."] * len(own), loc="outside right center", frameon=False)
     for text, result in zip(legend.get_texts(), own, strict=True):
         text.update({"text": _legend_entry(result)} | _PLAIN)
     stem = f"{file_name(experiment)}.{file_name(metric.replace('/', '_'))}"
-    return [_save(figure, out / f"{stem}.{kind}") for kind in ("png", "pdf")]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        # Laid out once. With an engine, each format would be drawn twice.
+        FigureCanvasAgg(figure)
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        figure.set_layout_engine(None)
+        return [_save(figure, out / f"{stem}.{kind}") for kind in ("png", "pdf")]
 
 
 def mean_and_band(curves: Floats) -> tuple[Floats, Floats, Floats]:
@@ -80,6 +89,9 @@ def _curve(axes: Axes, result: MethodResult, metric: str, style: dict[str, Any])
     )
     axes.set_ylabel(_AXIS_LABELS.get(metric, metric), **_PLAIN)
     axes.ticklabel_format(axis="x", scilimits=(-3, 5))
+    if logarithmic:
+        axes.yaxis.set_major_formatter(_Powers())
+        axes.yaxis.set_minor_formatter(_Powers())
     finished = []
     for seed, (cost, values) in series.items():
         if logarithmic:  # a log axis cannot show 0, and its ticks overflow near 1e308
@@ -111,6 +123,17 @@ def _curve(axes: Axes, result: MethodResult, metric: str, style: dict[str, Any])
     return line
 
 
+class _Powers(LogFormatter):
+    """Writes 10⁻⁸ as plain text. Setting it as mathematics would take half of a figure's time."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        if not super().__call__(x, pos):  # This tick has no label.
+            return ""
+        digits, exponent = f"{x:.2e}".split("e")
+        power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+        return power if float(digits) == 1 else f"{float(digits):g}×{power}"
+
+
 def _trajectory(axes: Axes, result: MethodResult, style: dict[str, Any]) -> Line2D:
     """Plot the first seed's path, from a dot to a star."""
     x1, x2 = _series(next(iter(result.outcomes.values())), "position/x1", "position/x2")
@@ -140,8 +163,6 @@ def _styles() -> Iterator[dict[str, Any]]:
 
 
 def _save(figure: Figure, path: Path) -> Path:
-    with replacing(path) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(file, format=path.suffix[1:], dpi=110)
-    figure.set_layout_engine("none")  # laid out now: the next format need not do it again
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:], dpi="figure")
     return path

@@ -83,12 +83,16 @@ def run_command(words: list[str], **environment: str) -> tuple[float, int]:
     return time.perf_counter() - began, peak
 
 
-def warm_at(commit: str, cache: Path, scratch: Path) -> tuple[float, int]:
-    """The same command, with an earlier commit's code. A cache that exists is taken as filled."""
+def source_at(commit: str, scratch: Path) -> Path:
     (source := scratch / commit).mkdir()
     archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[2])
     subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
-    with contextlib.chdir(source):  # `python -m` looks there first
+    return source
+
+
+def warm_at(commit: str, cache: Path, scratch: Path) -> tuple[float, int]:
+    """The same command, with an earlier commit's code. A cache that exists is taken as filled."""
+    with contextlib.chdir(source_at(commit, scratch)):  # `python -m` looks there first
         for out in ["warm"] if cache.exists() else ["empty", "warm"]:
             words = ["compare", "--config", "paper/all", "--out", out]
             measured = run_command(words, TORCHINDUCTOR_CACHE_DIR=str(cache))
