@@ -7,7 +7,7 @@ import sys
 import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from hamgan.compare import store
+from hamgan.compare.engine.python_state import is_installed
 from hamgan.compare.plan import Setting
-from hamgan.compare.run_key import is_installed, named_paths, own_modules, own_source
+from hamgan.compare.run_key import files_in, named_paths, own_modules, own_source
 from hamgan.compare.runner import GROUP, Job, Runner, in_groups
 from hamgan.compare.seed_run import Builder
 from hamgan.runs.trainer import quieten_lightning
@@ -47,12 +48,16 @@ def connected(address: str, workers: int) -> Iterator["Client"]:
                 f"No Dask scheduler answers at {address} ({error}). Give the address that "
                 "`dask scheduler` printed, or local."
             ) from error
-        if any(count > 1 for count in client.nthreads().values()):
-            raise InputError(
-                "A run cannot share its process's random generator, so each worker must have one "
-                "thread. Start them with `dask worker ADDRESS --nworkers auto --nthreads 1`."
-            )
+        _check_threads(*client.nthreads().values())
         yield client
+
+
+def _check_threads(*counts: int) -> None:
+    if any(count > 1 for count in counts):
+        raise InputError(
+            "A run cannot share its process's random generator, so each worker must have one "
+            "thread. Start them with `dask worker ADDRESS --nworkers auto --nthreads 1`."
+        )
 
 
 class ClusterRunner(Runner):
@@ -62,30 +67,38 @@ class ClusterRunner(Runner):
         super().__init__(*arguments)
         self.client = client
         self._bundles: dict[str, Future] = {}
+        self._fingerprints: dict[str, str] = {}
 
     def run_missing(self, missing: Sequence[tuple[Job, list[int]]]) -> None:
         from distributed import KilledWorker, as_completed
 
         tasks = {}
         for job, seeds in missing:
-            # Seeds that run together share a graph of that size, as they would here.
             size = GROUP if job.may_be_batched and self.batch else 1
             for group in in_groups(seeds, size):
                 own = job.title, job.builder.setting, job.key, job.seeds, group
-                options = self._bundle(job), own_source(), self.compile, self.batch
+                options = self._bundle(job), self._contents(job), self.compile, self.batch
                 tasks[self.client.submit(_run_on_worker, *own, *options, pure=False)] = job, group
         for task in as_completed(list(tasks), loop=self.client.loop):
             job, group = tasks.pop(task)
             try:
-                folders = task.result()
+                folders, notices = task.result()
             except KilledWorker as error:
                 raise InputError(
                     f"{job.title} has crashed several workers in a row. Give them more memory."
                 ) from error
             for seed, files in zip(group, folders, strict=True):
                 _store(self.folder(job, seed), files)
+            for notice in notices:
+                self.say_once(notice)
             self.progress(job.title, len(group))
             self.after_runs()
+
+    def _contents(self, job: Job) -> tuple[str, str]:
+        """Hashes of hamgan's source and of the data, which a worker's own must equal."""
+        if (section := json.dumps(job.builder.config["data"])) not in self._fingerprints:
+            self._fingerprints[section] = _data_fingerprint(job.builder)
+        return own_source(), self._fingerprints[section]
 
     def _bundle(self, job: Job) -> "Future":
         """Submit the user's code and data as a task, which the scheduler sends to any worker."""
@@ -102,7 +115,7 @@ def _packed(paths: dict[str, Path], modules: dict[str, Path]) -> bytes:
     with zipfile.ZipFile(content := io.BytesIO(), "w", strict_timestamps=False) as archive:
         archive.writestr("locations.json", json.dumps(locations))
         for text, path in paths.items():
-            for file in [path] if path.is_file() else path.rglob("*"):
+            for file in files_in(path):
                 archive.write(file, Path(locations[text], file.relative_to(path)))
         for name, file in modules.items():
             inside = Path("code", *name.split("."))
@@ -125,28 +138,42 @@ def _run_on_worker(
     seeds: list[int],
     group: list[int],
     bundle: bytes,
-    source: str,
+    contents: tuple[str, str],
     compile: bool | None,
     batch: bool,
-) -> list[dict[str, bytes]]:
-    """Run the seeds in `group`, and return the files of each run."""
+) -> tuple[list[dict[str, bytes]], list[str]]:
+    """Run the seeds in `group`. Return the files of each run, and the notices for the user."""
+    from distributed import get_worker
+
+    _check_threads(get_worker().state.nthreads)  # It may have joined since all were checked.
+    source, fingerprint = contents
     if source != own_source():
         raise InputError("A worker has another version of hamgan. Install the same on all.")
     torch.set_num_threads(1)
     quieten_lightning()
     with tempfile.TemporaryDirectory() as out, _unpacked(bundle) as locations:
         builder = Builder(replace(setting, config=_with_paths_replaced(setting.config, locations)))
+        if _data_fingerprint(builder) != fingerprint:
+            raise InputError(
+                f"{title}: a worker has other data than this machine. Name the data's files in the "
+                "config, so that they are sent, and draw random data from the seed alone."
+            )
         job, runner = Job(title, builder, key, seeds), Runner(Path(out), 1, compile, batch, _ignore)
         runner.run_missing([(job, group)])
         folders = [runner.folder(job, seed) for seed in group]
-        return [
-            {
-                path.relative_to(own).as_posix(): path.read_bytes()
-                for path in own.rglob("*")
-                if path.is_file()
-            }
+        files = [
+            {path.relative_to(own).as_posix(): path.read_bytes() for path in files_in(own)}
             for own in folders
         ]
+        return files, runner.notices
+
+
+def _data_fingerprint(builder: Builder) -> str:
+    run = builder.build(0)
+    with suppress(Exception):  # Its hooks may need a Trainer.
+        run.set_up()
+        return run.data.fingerprint()
+    return ""
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from hamgan.compare.engine.python_state import PythonState
 from hamgan.compare.figures import draw_figures
 from hamgan.compare.plan import Experiment
 from hamgan.compare.results import (
@@ -22,6 +23,7 @@ from hamgan.compare.run_key import data_key, run_key
 from hamgan.compare.runner import Job, Runner
 from hamgan.compare.seed_run import Builder, SeedRun
 from hamgan.compare.store import OUTCOME, STORE
+from hamgan.compare.through_trainer import first_step_through_trainer
 from hamgan.compare.workers import WorkerPool
 from hamgan.games.trainer_support import is_mixed
 from hamgan.gan.game import GAN
@@ -133,8 +135,7 @@ class Comparison:
         title = f"{experiment.name}: {label}"
         try:
             builder = Builder(experiment.methods[label][index])
-            run = builder.build(0)
-            logged = _logged_keys(run)
+            run, logged, content = _tried(builder)
             metrics = self.metrics.setdefault(
                 experiment.name, experiment.metrics or _default_metrics(run, logged)
             )
@@ -145,8 +146,22 @@ class Comparison:
             raise InputError(f"{title}: {error}") from error
         if (section := json.dumps(builder.config["data"])) not in self._data_keys:
             self._data_keys[section] = data_key(run.data, builder.config["data"])
-        key = run_key(builder.config, builder.setting.budget, self._data_keys[section])
+        key = run_key(builder.config, builder.setting.budget, self._data_keys[section], content)
         return Job(title, builder, key, experiment.tuning_seeds, run.data.tensors is not None)
+
+
+def _tried(builder: Builder) -> tuple[SeedRun, list[str], str]:
+    """Check seed 0. Return it, the keys that it logs, and a hash of its game and its method."""
+    run = builder.build(0)
+    if run.monitors[0].every == 0:
+        raise InputError("A comparison needs its monitor. Leave out `every: 0`.")
+    try:
+        run.set_up()
+        with run.default_dtype():
+            tried = run, _logged_keys(run)
+    except Exception:  # It may need a Trainer. If not, that raises the error which `fit` would.
+        tried = first_step_through_trainer(builder)
+    return *tried, PythonState({"game": run.game, "method": run.method}).digest()
 
 
 def _logged_keys(run: SeedRun) -> list[str]:
@@ -156,8 +171,6 @@ def _logged_keys(run: SeedRun) -> list[str]:
     if is_mixed(run.trainer_options.get("precision")):
         check_bears_bfloat16(run.method)
     game, field = run.game, solver.field
-    if run.monitors[0].every == 0:
-        raise InputError("A comparison needs its monitor. Leave out `every: 0`.")
     keys = list(Measures(field).at(field.layout.read(), 0, 0))
     for monitor in run.monitors[1:]:
         if monitor.every and monitor.suits(game):

@@ -6,30 +6,32 @@ import hashlib
 import json
 import os
 import sys
-import sysconfig
 from collections.abc import Iterator
 from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any
 
 import hamgan
+from hamgan.compare.engine.python_state import is_installed
+from hamgan.compare.files_read import stamp
 from hamgan.core.draw import columns
 from hamgan.data.fingerprint import fingerprint
 from hamgan.data.module import GameDataModule
 from hamgan.sources.opening import NAMED
 from hamgan.support.formats import RESULTS_FORMAT
 
-_INSTALLED = {Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")}
+_SOURCES = ".py", ".h", ".cpp"
 
 
-def run_key(config: dict[str, Any], budget: object, data_key: str) -> str:
+def run_key(config: dict[str, Any], budget: object, *contents: str) -> str:
+    """`contents` are hashes of what the config builds, which may come from anywhere."""
     text = json.dumps(config, sort_keys=True)
-    digest = hashlib.sha256(repr((RESULTS_FORMAT, own_source(), text, budget, data_key)).encode())
+    digest = hashlib.sha256(repr((RESULTS_FORMAT, own_source(), text, budget, contents)).encode())
     for path in own_modules(config).values():
         digest.update(path.read_bytes())
     for path in named_paths(config).values():
-        for file in sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]:
-            digest.update(repr((file.name, file.stat().st_size, file.stat().st_mtime_ns)).encode())
+        for file in files_in(path):
+            digest.update(repr((str(file.relative_to(path)), stamp(file))).encode())
     return digest.hexdigest()[:20]
 
 
@@ -41,14 +43,19 @@ def data_key(data: GameDataModule, section: dict[str, Any]) -> str:
     return fingerprint(data.size, (part for chunk in data.chunks() for part in columns(chunk.data)))
 
 
-def is_installed(path: Path) -> bool:
-    return any(map(path.is_relative_to, _INSTALLED))
+def files_in(path: Path, ancestors: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """The file, or all that lie below the folder. It follows links, as the data's readers do."""
+    if path.is_file():
+        yield path
+    elif path.is_dir() and (real := path.resolve()) not in ancestors:
+        for inner in sorted(path.iterdir()):
+            yield from files_in(inner, (*ancestors, real))
 
 
 @functools.cache
 def own_source() -> str:
     """Hash hamgan's source, since a version number would miss a change to a checkout."""
-    paths = sorted(Path(hamgan.__file__).parent.rglob("*.py"))
+    paths = sorted(p for p in Path(hamgan.__file__).parent.rglob("*") if p.suffix in _SOURCES)
     return fingerprint(hamgan.__version__, (path.read_bytes() for path in paths))
 
 

@@ -11,7 +11,9 @@ from pathlib import Path
 
 from hamgan.compare import store
 from hamgan.compare.engine.ensemble import Ensemble
+from hamgan.compare.files_read import noting_reads
 from hamgan.compare.plan import Outcome
+from hamgan.compare.run_key import named_paths
 from hamgan.compare.seed_run import Builder
 from hamgan.compare.through_trainer import run_through_trainer
 from hamgan.compare.workers import WorkerPool, start_worker
@@ -19,8 +21,10 @@ from hamgan.support.errors import NotTraceable
 
 log = logging.getLogger("hamgan")
 
-#: Seeds in one ensemble. More are no faster, and groups of one size share a compiled graph.
+#: Seeds in one ensemble. More are no faster.
 GROUP = 10
+#: The seeds that need a Trainer, and why.
+Reasons = dict[int, str]
 
 
 @dataclass
@@ -43,6 +47,7 @@ class Runner:
 
     Attributes:
         after_runs: It is called whenever more runs have been stored.
+        notices: What the user has been told about the runs that need a Trainer.
     """
 
     def __init__(
@@ -61,12 +66,12 @@ class Runner:
         self.kept = 0
         self.pool = WorkerPool(workers - 1)
         self.after_runs: Callable[[], None] = lambda: None
-        self._reasons: set[str] = set()
+        self.notices: list[str] = []
 
     def run(self, jobs: Sequence[Job]) -> None:
         missing, taken = [], set[tuple[str, int]]()  # two experiments may share a run
         for job in jobs:
-            seeds = [s for s in job.seeds if (job.key, s) not in taken and not self._stored(job, s)]
+            seeds = [s for s in job.seeds if (job.key, s) not in taken and not self._keeps(job, s)]
             taken.update((job.key, seed) for seed in seeds)
             missing.append((job, seeds))
             self.kept += len(job.seeds) - len(seeds)
@@ -85,8 +90,18 @@ class Runner:
             self.progress(job.title, 1)
             self.after_runs()
 
+    def say_once(self, notice: str) -> None:
+        if notice not in self.notices:
+            self.notices.append(notice)
+            log.info(notice)
+
     def folder(self, job: Job, seed: int) -> Path:
         return store.run_folder(self.out, job.key, seed)
+
+    def _keeps(self, job: Job, seed: int) -> bool:
+        if not (is_kept := store.is_up_to_date(folder := self.folder(job, seed))):
+            (folder / store.OUTCOME).unlink(missing_ok=True)
+        return is_kept
 
     def _stored(self, job: Job, seed: int) -> Outcome | None:
         return store.load_outcome(self.folder(job, seed))
@@ -105,19 +120,16 @@ class Runner:
             self.progress(job.title, len(group) * (share - shown.get(id(group), 0)))
             shown[id(group)] = share
 
-        def watched(job: Job, group: list[int], out: Path, compile: bool | None) -> str | None:
+        def watched(job: Job, group: list[int], out: Path, compile: bool | None) -> Reasons:
             return _in_ensemble(job, group, out, compile, partial(show, job, group))
 
-        for k, reason in self.pool.share(_in_ensemble, tasks, watched):
+        for k, reasons in self.pool.share(_in_ensemble, tasks, watched):
             job, group, *_ = tasks[k]
-            if reason is None:
-                show(job, group, 1)
-                self.after_runs()
-                continue
-            singles += [(job, seed) for seed in group]
-            if reason not in self._reasons:
-                self._reasons.add(reason)
-                log.info(f"{job.title} runs one seed at a time, since {reason}.")
+            show(job, group, 1 - len(reasons) / len(group))
+            singles += [(job, seed) for seed in reasons]
+            for reason in reasons.values():
+                self.say_once(f"{job.title} runs one seed at a time, in a Trainer, since {reason}.")
+            self.after_runs()
         return singles
 
     def _through_trainers(self, singles: list[tuple[Job, int]]) -> Iterator[Job]:
@@ -151,7 +163,9 @@ def in_groups(seeds: list[int], size: int) -> list[list[int]]:
 
 def _run_and_save(builder: Builder, seed: int, folder: Path) -> None:
     store.clear(folder)
-    store.save_outcome(folder, run_through_trainer(builder, seed, folder))
+    with noting_reads([folder, *named_paths(builder.config).values()]) as files:
+        outcome = run_through_trainer(builder, seed, folder)
+    store.save_outcome(folder, outcome, files)
 
 
 def _in_ensemble(
@@ -160,17 +174,21 @@ def _in_ensemble(
     out: Path,
     compile: bool | None,
     progress: Callable[[float], None] = lambda share: None,
-) -> str | None:
-    """Run these seeds together and store them, or return the reason why that is impossible."""
-    filled = seeds + seeds[-1:] * (min(GROUP, len(job.seeds)) - len(seeds))
-    try:
-        ensemble = Ensemble(map(job.builder.build, filled), job.builder.setting.budget, compile)
-    except NotTraceable as error:
-        return str(error)
-    for seed, outcome in zip(seeds, ensemble.run(progress), strict=False):
-        store.clear(folder := store.run_folder(out, job.key, seed))
-        store.write_events(folder, outcome)
-        store.save_outcome(folder, outcome)
+) -> Reasons:
+    """Run these seeds together, and store those that need no Trainer."""
+    builder = job.builder
+    with noting_reads([*named_paths(builder.config).values()]) as files:
+        try:
+            ensemble = Ensemble(map(builder.build, seeds), builder.setting.budget, compile)
+        except NotTraceable as error:
+            return dict.fromkeys(seeds, str(error))
+        outcomes = ensemble.run(progress)
+    reasons = {seeds[k]: reason for k, reason in ensemble.reasons.items()}
+    for seed, outcome in zip(seeds, outcomes, strict=True):
+        if seed not in reasons:
+            store.clear(folder := store.run_folder(out, job.key, seed))
+            store.write_events(folder, outcome)
+            store.save_outcome(folder, outcome, files)
     del ensemble
     gc.collect()  # its data is held by cycles, which would otherwise pile up
-    return None
+    return reasons

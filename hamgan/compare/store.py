@@ -4,9 +4,9 @@ import json
 import shutil
 import time
 from contextlib import closing
-from dataclasses import asdict
 from pathlib import Path
 
+from hamgan.compare.files_read import Stamps, are_unchanged
 from hamgan.compare.plan import Outcome
 from hamgan.monitors.base import with_logarithms
 from hamgan.runs.events import EventFile
@@ -29,15 +29,24 @@ def load_outcome(folder: Path) -> Outcome | None:
         return None
 
 
+def is_up_to_date(folder: Path) -> bool:
+    """Whether it holds a finished run, and the files which that read are as they were."""
+    try:
+        return are_unchanged(json.loads((folder / OUTCOME).read_text())["files"])
+    except (OSError, ValueError, KeyError):
+        return False
+
+
 def clear(folder: Path) -> None:
     """Remove any files that a killed run left behind."""
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
 
 
-def save_outcome(folder: Path, outcome: Outcome) -> None:
+def save_outcome(folder: Path, outcome: Outcome, files: Stamps) -> None:
     """Call this last, because a run counts as finished once this file exists."""
-    write_text(folder / OUTCOME, json.dumps({"format": RESULTS_FORMAT} | asdict(outcome)))
+    stored = {"format": RESULTS_FORMAT, "files": files} | vars(outcome)
+    write_text(folder / OUTCOME, json.dumps(stored))
 
 
 def write_events(folder: Path, outcome: Outcome) -> None:

@@ -1,10 +1,13 @@
 """Runs one seed through a Lightning trainer: the way that works for every game and method."""
 
+import tempfile
 import time
+import traceback
 from pathlib import Path
 from typing import Any
 
 import lightning as L
+from torch import Tensor
 
 from hamgan.compare.plan import Budget, Outcome
 from hamgan.compare.seed_run import Builder, SeedRun
@@ -13,16 +16,27 @@ from hamgan.monitors.convergence import ConvergenceMonitor
 from hamgan.runs.checkpoints import Checkpoints
 from hamgan.runs.record import Record
 from hamgan.runs.trainer import new_trainer, quieten_lightning
-from hamgan.support.errors import DivergedError
+from hamgan.support.errors import DivergedError, InputError
 
 _SLOW_POINTS = 10  # for the other monitors, such as sample quality
 
 
 def run_through_trainer(builder: Builder, seed: int, folder: Path) -> Outcome:
+    config = builder.config | {"seed_everything": seed}
+    return _fit(builder.build(seed), config, builder.setting.budget, folder)
+
+
+def first_step_through_trainer(builder: Builder) -> tuple[SeedRun, list[str]]:
+    """Take one step of seed 0, and return that run and the keys that it logs."""
+    with tempfile.TemporaryDirectory() as folder:
+        run, config = builder.build(0), builder.config | {"seed_everything": 0}
+        first, *_ = _fit(run, config, Budget("steps", 1, 1), Path(folder)).rows
+    return run, [key for key in first if "/" in key]
+
+
+def _fit(run: SeedRun, config: dict[str, Any], budget: Budget, folder: Path) -> Outcome:
     quieten_lightning()
-    run, budget = builder.build(seed), builder.setting.budget
     steps = int(budget.amount) if budget.unit == "steps" else -1
-    config: dict[str, Any] = builder.config | {"seed_everything": seed}
     config["trainer"] = config["trainer"] | {"max_steps": steps}
     record, tracker = Record(config, "run", folder), _BudgetCallback(budget, run)
     own = run.trainer_options.pop("callbacks", [])
@@ -38,12 +52,24 @@ def run_through_trainer(builder: Builder, seed: int, folder: Path) -> Outcome:
     except DivergedError as error:
         outcome.status = "diverged"
         outcome.rows.append({"step": error.step, "seconds": tracker.seconds})
+    except (RuntimeError, ValueError) as error:
+        if not (trainer.global_step and _was_given_nan(error)):
+            raise
+        outcome.status = "diverged"
+        outcome.rows.append({"step": trainer.global_step + 1, "seconds": tracker.seconds})
     except SystemExit:  # Lightning's answer to Ctrl-C and SIGTERM
         raise KeyboardInterrupt from None
     finally:
         record.release()
     record.close(trainer, outcome.status, int(outcome.rows[-1]["step"]))
     return outcome
+
+
+def _was_given_nan(error: Exception) -> bool:
+    """Some functions, such as binary_cross_entropy, raise an error once a run has diverged."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    tensors = (each for each in frame.f_locals.values() if isinstance(each, Tensor))
+    return not isinstance(error, InputError) and any(each.isnan().any() for each in tensors)
 
 
 class _BudgetCallback(L.Callback):

@@ -60,17 +60,3 @@ def _input_that_equals(node: Node) -> Node | None:
         ):
             return source
     return None
-
-
-def write_out_products(module: GraphModule) -> None:
-    """Matrix times vector as a product and a sum, which does change the rounding.
-
-    Inductor can then read each drawn matrix where it lies, instead of copying it for BLAS.
-    """
-    graph = module.graph
-    for node in graph.find_nodes(op="call_function", target=aten.mv.default):
-        with graph.inserting_before(node):
-            product = graph.call_function(aten.mul.Tensor, node.args)
-            node.replace_all_uses_with(graph.call_function(aten.sum.dim_IntList, (product, [1])))
-        graph.erase_node(node)
-    module.recompile()

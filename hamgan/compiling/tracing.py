@@ -3,19 +3,17 @@
 torch.compile cannot differentiate twice, but it can compile the trace of a function that did.
 """
 
-import hashlib
 import os
 import shutil
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import GraphModule, map_arg
+from torch.fx import GraphModule
 
 from hamgan.compiling.simplify import simplify
 from hamgan.core.checks.first_pass import describe_failure
@@ -60,28 +58,13 @@ def beyond_tracing() -> Iterator[None]:
         raise NotTraceable(describe_failure(error)) from error
 
 
-def graph_key(graph: GraphModule, examples: Sequence[Tensor], *more: object) -> str:
-    """Equal for two graphs only if one can stand in for the other."""
-    position = {node: k for k, node in enumerate(graph.graph.nodes)}
-    digest = hashlib.sha256(
-        repr(([(t.shape, t.stride(), t.dtype) for t in examples], more)).encode()
-    )
-    for node in graph.graph.nodes:  # by position, as names depend on the inputs that were dropped
-        arguments = map_arg((node.args, node.kwargs), lambda source: f"%{position[source]}")
-        digest.update(repr((node.op == "placeholder" or str(node.target), arguments)).encode())
-        if node.op == "get_attr":
-            constant = attrgetter(node.target)(graph).detach().cpu()
-            digest.update(repr((constant.shape, constant.dtype, constant.tolist())).encode())
-    return digest.hexdigest()
-
-
-def compile_graph(graph: GraphModule, examples: Sequence[Tensor], **options: Any) -> Any:
+def compile_graph(graph: GraphModule, examples: Sequence[Tensor]) -> Any:
     on_cpu = examples[0].device.type == "cpu"
     if on_cpu and compiler() is None:
         raise NotTraceable("there is no C++ compiler. Install g++, or name one in CXX")
     with beyond_tracing(), torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # torch's deprecations of its own internals
-        return private.compile_flat_graph(graph, [*examples], {"cpp_wrapper": on_cpu} | options)
+        return private.compile_flat_graph(graph, [*examples], {"cpp_wrapper": on_cpu})
 
 
 def compiler() -> str | None:

@@ -30,6 +30,10 @@ tree_leaves, tree_map_only = _pytree.tree_leaves, _pytree.tree_map_only
 # Operations to recognise: the one behind both forms of weight norm, and a view in a traced graph.
 fused_weight_norm = torch._weight_norm
 unsafe_view = torch.ops.aten._unsafe_view.default
+# Operations in a recording: a change of dtype, and the zeros that autograd makes without memory.
+cast, lazy_zeros = torch.ops.aten._to_copy.default, torch.ops.aten._efficientzerotensor.default
+# Turns a dispatch mode off, to read a constant while a function is recorded.
+no_dispatch = torch._C._DisableTorchDispatch
 
 
 def tensor_stores(module: nn.Module) -> tuple[Any, Any]:
@@ -113,11 +117,22 @@ def fake_tracer(function: Callable[..., Any]) -> Any:
     return make_fx(function, tracing_mode="fake", _allow_non_fake_inputs=True)
 
 
-def while_loop(*arguments: Any) -> Any:
-    """torch.while_loop would call dynamo, which has nothing to add to a flat graph."""
-    from torch._higher_order_ops.while_loop import while_loop_op
+def schema(operation: Any) -> Any:
+    """An aten operation's arguments, and whether it changes them. It has no public getter."""
+    return operation._schema
 
-    return while_loop_op(*arguments)
+
+def without_memory(kind: Any, like: Tensor) -> Any:
+    """An instance of a Tensor subclass, with this one's shape and strides but no values."""
+    layout = like.shape, like.stride(), like.storage_offset()
+    return Tensor._make_wrapper_subclass(kind, *layout, dtype=like.dtype, device=like.device)
+
+
+def decomposition(operation: Any) -> Callable[..., Any] | None:
+    """The operation in terms of simpler ones. The public table takes a second to build."""
+    from torch._decomp import decomposition_table
+
+    return getattr(operation, "impl_aten", None) or decomposition_table.get(operation)
 
 
 def value_read_errors() -> tuple[type[Exception], ...]:

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 import yaml
 
+from hamgan.compare import cluster as on_cluster
+
 OWN_GAME = """
 import os, pathlib, signal
 import hamgan
@@ -59,6 +61,7 @@ def test_workers_with_no_disk_in_common_give_the_local_results_though_one_is_kil
             words = f"compare --config a.yaml --out there --cluster {cluster.scheduler_address}"
             result = command(words)
             assert result.code == 0, result.err
+            assert "Fatal has its own on_train_batch_end" in result.err
             assert "Kept 6 " in command(words).out
         finally:
             del sys.modules["own_game"], sys.modules["scale_of_own_game"]
@@ -71,3 +74,32 @@ def test_an_address_that_is_none_is_named(command):
     pytest.importorskip("distributed")
     result = command("compare --config paper/wgan --cluster nonsense://127.0.0.1:1")
     assert (result.code, "No Dask scheduler answers" in result.err) == (2, True)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="makes links")
+def test_a_worker_gets_the_files_of_linked_folders(tmp_path):
+    for folder in "data", "elsewhere":
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / f"{folder}.txt").write_text(folder)
+    (tmp_path / "data" / "linked").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "elsewhere" / "back").symlink_to(tmp_path / "data")
+    with on_cluster._unpacked(on_cluster._packed({"data": tmp_path / "data"}, {})) as places:
+        found = Path(places["data"]).rglob("*.txt")
+        assert {path.read_text() for path in found} == {"data", "elsewhere"}
+
+
+@pytest.mark.parametrize(("threads", "cause"), [(2, "one thread"), (1, "has other data")])
+def test_a_worker_that_joins_late_checks_itself_and_its_data(threads, cause, command, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
+    options |= {"dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=threads, **options) as cluster:
+
+        def contents(*_):
+            cluster.scale(1)
+            return on_cluster.own_source(), "of other data"
+
+        monkeypatch.setattr(on_cluster.ClusterRunner, "_contents", contents)
+        Path("a.yaml").write_text("base: wgan\nsteps: 3\nseeds: 1\nmethods: {a: SGDA}")
+        result = command(f"compare --config a.yaml --cluster {cluster.scheduler_address}")
+    assert (result.code, cause in result.err) == (2, True)

@@ -14,7 +14,7 @@ from hamgan.compare.plan import Outcome
 from hamgan.compare.results import MethodResult, file_name, read_results
 from hamgan.compare.text_table import table
 from hamgan.support.shipped import shipped_configs
-from tests.helpers import scalars
+from tests.helpers import scalars, summary
 
 
 def method(kind, **arguments):
@@ -205,3 +205,93 @@ def test_a_result_is_never_kept_once_its_data_or_code_has_changed(what, command)
         for name in "own_data", "helper_of_own_data":
             sys.modules.pop(name, None)
     assert (result.code, "Kept" in result.out) == (0, False)
+
+
+OWN_GAME = """
+import pathlib, torch, hamgan
+
+class Game(hamgan.Game):
+    def __init__(self):
+        super().__init__()
+        self.u, self.v = (torch.nn.Parameter(torch.randn(3)) for _ in range(2))
+
+    def adapt(self, data):
+        self.shift = torch.randn(3).double()
+
+    def players(self):
+        return [self.u], [self.v]
+
+    def losses(self, batch):
+        g = (self.u - self.shift - torch.linspace(0, 1, 3)) @ self.v * self.scale()
+        return g, -g
+
+    def scale(self):
+        return 1
+
+class ByEachSeed(Game):
+    def __init__(self):
+        super().__init__()
+        self.read = float(pathlib.Path(f"scale_{torch.initial_seed()}.txt").read_text())
+
+    def scale(self):
+        return self.read
+
+class ByAHook(Game):
+    def on_train_batch_start(self, *_):
+        self.u.data *= float(pathlib.Path("scale_1.txt").read_text())
+
+AT_IMPORT = float(pathlib.Path("scale_1.txt").read_text())
+
+class AtImport(Game):
+    def scale(self):
+        return AT_IMPORT
+
+class NeedsTrainer(Game):
+    def setup(self, stage):
+        self.first = 2
+
+    def scale(self):
+        return self.first / (1 + self.trainer.global_step)
+"""
+
+
+@pytest.fixture
+def own_game(command):
+    """Compares on that class, imported anew."""
+    Path("own_game.py").write_text(OWN_GAME)
+    for seed in 0, 1:
+        Path(f"scale_{seed}.txt").write_text("1")
+
+    def compare(name):
+        config = {"model": f"own_game.{name}", "trainer": {"precision": "64-true"}}
+        config |= {"methods": {"a": "SGDA"}, "seeds": 2, "steps": 3}
+        Path("a.yaml").write_text(yaml.dump(config))
+        sys.modules.pop("own_game", None)
+        return command(COMPARE)
+
+    yield compare
+    sys.modules.pop("own_game", None)
+
+
+@pytest.mark.parametrize("name", ["ByEachSeed", "ByAHook", "AtImport"])
+def test_a_result_is_never_kept_once_a_file_that_the_game_reads_has_changed(name, own_game):
+    own_game(name)
+    before = rows()[-1]["hamiltonian/value"]
+    assert "Kept 2 " in own_game(name).out
+    Path("scale_1.txt").write_text("0.5")
+    assert own_game(name).code == 0
+    assert rows()[-1]["hamiltonian/value"] != before
+
+
+@pytest.mark.parametrize(("name", "said"), [("Game", False), ("NeedsTrainer", True)])
+def test_each_route_gives_what_the_command_fit_gives(name, said, own_game, command):
+    notice = "a: a runs one seed at a time, in a Trainer, since NeedsTrainer has its own setup."
+    err = own_game(name).err
+    assert (notice in err, "one seed at a time" in err) == (said, said)
+    command(
+        f"fit --model own_game.{name} --method SGDA --seed_everything 1 "
+        "--trainer.max_steps 3 --trainer.precision 64-true"
+    )
+    (folder,) = Path("runs").glob("*/version_0")
+    wanted = summary(folder)["metrics"]["hamiltonian/value"]
+    assert float(rows()[-1]["hamiltonian/value"]) == pytest.approx(wanted, rel=1e-12)

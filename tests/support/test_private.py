@@ -101,13 +101,27 @@ def test_optimisers_and_schedulers():
 
 
 def test_tracing_and_compiling():
-    """test_exact.py and test_engine.py run compile_flat_graph."""
+    """test_exact.py runs compile_flat_graph."""
     assert all(
         issubclass(k, Exception) for k in private.value_read_errors() + private.compiler_errors()
     )
-    (count,) = private.while_loop(lambda k: k < 3, lambda k: (k + 1,), (torch.tensor(0),), ())
-    assert count == 3
     assert callable(torch._inductor.compile)
+
+
+def test_what_a_recording_needs():
+    aten, values = torch.ops.aten, torch.tensor([[-1.0, 2.0]])
+    assert private.schema(aten.add_.Tensor).is_mutable
+    assert private.cast(values, dtype=torch.int64).tolist() == [[-1, 2]]
+    assert not private.lazy_zeros([2]).any()
+    assert_equal(private.decomposition(aten.leaky_relu.default)(values, 0.5), values.clamp(-0.5))
+    assert_equal(private.decomposition(torch.ops.prims.neg.default)(values), -values)
+
+    class Empty(torch.Tensor):
+        __torch_dispatch__ = classmethod(lambda *_: NotImplemented)
+
+    empty = private.without_memory(Empty, values.t())
+    with private.no_dispatch():
+        assert empty.squeeze_(1).shape == (2,)
 
 
 def test_a_modules_trainer_and_hook_name():

@@ -1,103 +1,225 @@
-"""One seed of an ensemble: its own game, data, step sizes and full passes."""
+"""One seed of an ensemble: its own game, data, draws and measurements."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from hamgan.compare.engine.batched_step import reading
-from hamgan.compare.plan import Outcome
+from hamgan.compare.engine.graph import Graph, Tensors
+from hamgan.compare.engine.hooks import Refusing, check_needs_no_trainer
+from hamgan.compare.engine.native.draws import NativeDraws
+from hamgan.compare.engine.native.loop import NativeLoop
+from hamgan.compare.engine.python_state import PythonState
+from hamgan.compare.engine.stages import Stages, part
+from hamgan.compare.plan import Budget, Outcome, Row
 from hamgan.compare.seed_run import SeedRun
-from hamgan.core.draw import moved
-from hamgan.core.field import State
-from hamgan.data.module import FiniteSumDataModule, GameDataModule
-from hamgan.data.sampling import BLOCK, Floats
-from hamgan.games.base import Game
-from hamgan.games.trainer_support import is_mixed
-from hamgan.methods.base import Method
+from hamgan.data.sampling import BLOCK, Block, Floats, Indices
 from hamgan.monitors.measures import Measures
-from hamgan.solver.optimizers import plain_momentum
-from hamgan.solver.schedules import DecreasingLR
+from hamgan.solver.rule import Event
 from hamgan.solver.solver import Solver
 from hamgan.support.errors import NotTraceable
-from hamgan.support.private import mark_stepped
+from hamgan.support.randomness import generator_states, seeded
+
+#: Takes the steps from `start` to `stop` of the block. It returns `stop`, or else the index of the
+#: step after which x or the loss is no longer finite.
+Loop = Callable[[int, int], int]
 
 
 class BatchedSeed:
-    def __init__(self, run: SeedRun) -> None:
-        _check_needs_no_trainer(run)
-        self.data, self.outcome = run.data, Outcome()
-        self.solver = solver = Solver(run.method, run.game, run.data)
-        self.rule, field, layout = solver.rule, solver.field, solver.layout
-        self.tensors = [moved(t, layout.device, layout.dtype) for t in self.data.tensors or ()]
-        self.field = reading(field, field.step.buffers, self.tensors)
-        self.field.step.cost = field.step.cost
-        exact_up_to = run.monitors[0].exact_up_to  # type: ignore[attr-defined]
-        self.measures = Measures(reading(field, field.step.buffers, self.tensors), exact_up_to)
-        momentum = plain_momentum(solver.optimizer, layout)
-        if momentum is None:
-            raise NotTraceable("its optimiser is not plain SGD")
-        if solver.turns or field.projection:
-            raise NotTraceable("its players take turns, or have constraints")
-        if field.chunking.plan(field, self.data.size) is not None:
-            raise NotTraceable("its losses use statistics of the batch")
-        scheduler = solver.scheduler
-        if isinstance(scheduler, ReduceLROnPlateau) or getattr(scheduler, "cycle_momentum", False):
-            raise NotTraceable("its scheduler needs a metric, or changes the momentum")
-        self.momentum = momentum
+    """Raises NotTraceable if its graphs might not be the run that `fit` makes.
 
-    def start(self) -> dict[str, Tensor]:
-        """Return this seed's part of the `carry` of a BatchedStep."""
-        x = self.field.layout.read()
-        held = {"x": x, "before": x, "velocity": torch.zeros_like(x)}
-        held |= {f"state/{key}": value for key, value in self.rule.start(self.field, x).items()}
-        held |= {f"buffer/{key}": value for key, value in self.field.step.buffers.items()}
-        return held | {f"data/{k}": tensor for k, tensor in enumerate(self.tensors)}
+    Attributes:
+        carry: The tensors that its stages change.
+        constants: Those that they only read.
+        tables: The step's inputs, with a first axis for the steps of the present block.
+        due: Which events follow each of those steps.
+        stops: The steps of the block, counted from 1, after which it is measured.
+        key: It is equal for seeds that can share their graphs.
+    """
 
-    def step_sizes(self, first: int) -> Floats:
-        """Return the next block's step sizes, as [step], or as [step, player] if they differ."""
-        scheduler, groups = self.solver.scheduler, self.solver.optimizer.param_groups
-        if scheduler is None:
-            table = np.tile(self.solver.step_sizes, (BLOCK, 1))
-        elif type(scheduler) is DecreasingLR:
-            # Calling scheduler.step() for each row would take longer than the training steps.
-            steps = np.arange(first, first + BLOCK)
-            table = np.stack([scheduler.at(steps, lr) for lr in self.solver.step_sizes], axis=1)
-        else:
-            mark_stepped(self.solver.optimizer)
-            table = np.empty((BLOCK, len(groups)))
-            for row in table:
-                row[:] = [float(group["lr"]) for group in groups]
-                scheduler.step()
-            return table  # such a scheduler may treat the players differently
-        return table[:, 0] if len(set(self.solver.step_sizes)) == 1 else table
+    def __init__(self, run: SeedRun, budget: Budget) -> None:
+        check_needs_no_trainer(run)
+        self.outcome, self._budget, self._run = Outcome(), budget, run
+        self._refusals: list[str] = []
+        for owner, name in (run.game, "trainer"), (run.data, "trainer"), (run.method, "solver"):
+            setattr(owner, name, Refusing(f"it reads its {name}", self._refusals))
+        run.set_up()
+        with run.default_dtype():
+            self._solver = solver = Solver(run.method, run.game, run.data)
+            self._setup_cost = solver.field.step.cost  # Choosing a step size has one.
+            solver.begin()
+            with drawing_nothing():
+                self._record(solver)
+        graphs = [stage.function for stage in self.stages if isinstance(stage.function, Graph)]
+        self.carry = {name: value.detach().clone() for name, value in self._stages.carry.items()}
+        self.carry = {name: value.contiguous() for name, value in self.carry.items()}
+        self.constants = {k: v for graph in graphs for k, v in graph.constants.items()}
+        inputs = self._stages.step_inputs
+        self.tables = {name: first.new_zeros(BLOCK, *first.shape) for name, first in inputs.items()}
+        self._indices = (
+            self.tables["indices"].numpy().reshape(BLOCK, run.data.pairs, -1, run.data.batch_size)
+        )
+        self._needs_draws = len(self.stages) > 1 or bool(
+            {"indices", "weights"} & {*graphs[0].inputs}
+        )
+        self._draw: Callable[[int], Block] = self._draw_with_numpy
+        self.due = np.zeros((BLOCK, len(self.stages) - 1), dtype=np.bool_)
+        self.stops: list[int] = []
+        self.key = repr([getattr(stage.function, "key", None) for stage in self.stages])
+        self.loop: Loop = self._python_loop
+        self._mark = budget.next_mark(0)
 
-    def first_direction(self, x: Tensor, state: State, lr: Tensor) -> Tensor:
-        """Compute the first direction with the code that `fit` runs."""
-        field, layout = self.field.fresh(self.field.step.buffers), self.field.layout
-        draw = self.data.draw(0).moved(layout.device, layout.dtype)
-        d, _ = self.rule.direction(field, x, state, draw, lr)
-        before, after = field.step.buffers, field.step.new_buffers
-        if any(not torch.equal(after[key], before[key]) for key in after):
-            raise NotTraceable("its buffers change as it trains")
-        return d
+    def _record(self, solver: Solver) -> None:
+        run, x = self._run, solver.layout.read()
+        field = solver.field.fresh(solver.layout.buffers())
+        self._measures = Measures(field, run.monitors[0].exact_up_to)  # type: ignore[attr-defined]
+        self.outcome.rows.append({"step": 0, "seconds": 0.0} | self._measure(x, 0, 0))
+        record = solver.field.begin(live=x)
+        state = solver.rule.start(solver.field, x)
+        self._setup_cost += record.cost
+        self._stages = Stages(solver, state, self._refusals)
+        self._first_buffers, self._first_state = solver.layout.buffers(), self._python_state()
+        # A single pass first: a switch that each pass flips is back in its place after two.
+        self._stages.record_one_pass()
+        # It may keep its latest results, since recording refuses a later call that reads them.
+        self._results = (state_now := self._python_state()).results(self._first_state)
+        self._check_unchanged(state_now)
+        self.stages = self._stages.record()
+        is_plain = not (self._results or part(self._stages.carry, "buffer"))
+        if is_plain and self._measures.exact and run.data.size <= run.data.chunk_size:
+            with suppress(NotTraceable):
+                vars(self._measures.field)["survey"] = self._stages.record_survey()
+        self.check_state_is_unchanged()
+
+    def share_graphs(self, other: "BatchedSeed") -> None:
+        """Drop its own, which hold every tensor that was made while they were recorded."""
+        for stage, same in zip(self.stages, other.stages, strict=True):
+            if isinstance(same.function, Graph):
+                stage.function = same.function
+
+    def check_state_is_unchanged(self) -> None:
+        """The graphs hold only while the Python objects are as they were when recorded."""
+        self._solver.layout.write_buffers(self._first_buffers)
+        self._check_unchanged(self._python_state())
+
+    def use(self, loop: NativeLoop) -> None:
+        functions = [stage.function for stage in self.stages]
+        self.loop = loop.on(self.carry | self.constants | self.tables, self.due, functions)
+        if self._needs_draws:
+            data = self._solver.data
+            draws = NativeDraws(data.sampling, data.seed, self._indices)
+            self._draw = draws if draws.equals_numpy() else self._draw
+
+    def plan_block(self, first: int) -> None:
+        """Draw the block that begins at this step. All its coins and costs are known in advance."""
+        self._first, self._cost_before = (
+            first,
+            self._cost_after(BLOCK) if first else self._setup_cost,
+        )
+        if self._needs_draws:
+            coins = self._draw(first // BLOCK).coins
+            for k, event in enumerate(self._solver.rule.events):
+                self.due[:, k] = _is_due(event, np.arange(first, first + BLOCK), coins)
+        self.stops, self._end, stop = [], None, 0
+        while not self._end and stop < BLOCK and self._spent_after(BLOCK) >= self._mark:
+            stop = bisect_left(range(BLOCK), self._mark, stop + 1, key=self._spent_after)
+            self.stops.append(stop)
+            self._mark = self._budget.next_mark(spent := self._spent_after(stop))
+            self._end = stop if spent >= self._budget.amount else None
+        if "schedule" in self.tables:
+            rows = self._stages.schedule.rows(first, self._end or BLOCK)
+            self.tables["schedule"].numpy()[: len(rows)] = rows
+
+    def share_done(self) -> float:
+        return min(1.0, self._spent_after(BLOCK) / self._budget.amount)
+
+    def advance(self, start: int, stop: int, seconds: Callable[[], float]) -> None:
+        if (reached := self.loop(start, stop)) < stop:
+            self.outcome.rows.append({"step": self._first + reached + 1, "seconds": seconds()})
+            self.outcome.status = "diverged"
+
+    def measure(self, stop: int, seconds: float) -> None:
+        if stop not in self.stops:
+            return
+        layout, step, x = self._solver.layout, self._first + stop, self.carry["x"].clone()
+        layout.write(x)
+        layout.write_buffers(part(self.carry, "buffer"))
+        output = self._solver.rule.output(x, part(self.carry, "state"))
+        values = self._measure(output, step, self._cost_after(stop))
+        self.outcome.rows.append({"step": step, "seconds": seconds} | values)
+        if stop == self._end:
+            self.outcome.status = "finished"
+
+    def follow_events(self, k: int, tensors: Tensors) -> None:
+        """Update `tensors` by the events that follow step k of the block."""
+        for stage, is_due in zip(self.stages[1:], self.due[k], strict=True):
+            if is_due:
+                tensors.update(stage.function(tensors))
+
+    def _cost_after(self, steps: int) -> int:
+        """The run's cost after so many steps of the block."""
+        events = (int(np.count_nonzero(self.due[:steps, k])) for k in range(len(self.stages) - 1))
+        costs = (n * stage.cost for n, stage in zip((steps, *events), self.stages, strict=True))
+        return self._cost_before + sum(costs)
+
+    def _spent_after(self, steps: int) -> int:
+        return self._first + steps if self._budget.unit == "steps" else self._cost_after(steps)
+
+    def _draw_with_numpy(self, number: int) -> Block:
+        data = self._solver.data
+        block = data.sampling.block(data.seed, number, data.batches, data.batch_size)
+        self._indices[...] = block.indices
+        if "weights" in self.tables:
+            self.tables["weights"].numpy()[...] = block.weights
+        return block
+
+    def _python_loop(self, start: int, stop: int) -> int:
+        tensors = self.carry | self.constants
+        for k in range(start, stop):
+            tensors.update({name: table[k] for name, table in self.tables.items()})
+            tensors.update(self.stages[0].function(tensors))
+            self.follow_events(k, tensors)
+            if not (tensors["x"].sum().isfinite() and tensors["loss"].isfinite()):
+                return k
+        self.carry = {name: tensors[name].clone() for name in self.carry}
+        return stop
+
+    def _measure(self, x: torch.Tensor, step: int, cost: int) -> Row:
+        with seeded(0):
+            return self._measures.at(x, step, cost) | self._run.method.choice.bounds(step)
+
+    def _python_state(self) -> PythonState:
+        roots = {"game": self._run.game, "method": self._run.method}
+        return PythonState(roots, ignored=[*self._solver.layout.parameters, self._refusals])
+
+    def _check_unchanged(self, now: PythonState) -> None:
+        if self._refusals:
+            raise NotTraceable(self._refusals[0])
+        if path := now.change_since(self._first_state, but=self._results):
+            raise NotTraceable(f"{path} changes as it runs")
 
 
-def _check_needs_no_trainer(run: SeedRun) -> None:
-    game, data, method = run.game, run.data, run.method
-    plain_data = type(data).take in (GameDataModule.take, FiniteSumDataModule.take)
-    if data.tensors is None or not plain_data or type(data).draw is not GameDataModule.draw:
-        raise NotTraceable("its data is not a fixed set of tensors")
-    if not method.can_be_batched():
-        raise NotTraceable("its method calls the optimiser itself")
-    options = run.trainer_options
-    is_elsewhere = options.get("accelerator", "cpu") not in ("cpu", "auto")
-    if options.get("callbacks") or is_elsewhere or is_mixed(options.get("precision")):
-        raise NotTraceable("its trainer has callbacks, an accelerator or mixed precision")
-    for owner, base in (game, Game), (method, Method):
-        hooks = [name for name in dir(base) if name.startswith("on_") and "checkpoint" not in name]
-        for hook in (*hooks, "setup", "after_step", "update_averages", "training_step"):
-            if getattr(type(owner), hook, None) is not getattr(base, hook, None):
-                raise NotTraceable(f"{type(owner).__name__} has the hook {hook}")
-    if run.monitors[-1].every:
-        raise NotTraceable("its diagnostics need a trainer")
+@contextmanager
+def drawing_nothing() -> Iterator[None]:
+    """Outside `losses` and the monitors, all seeds would draw from the same generators."""
+
+    def states() -> object:
+        found = generator_states(torch.device("cpu"))
+        return found | {"cpu": found["cpu"].numpy().tobytes()}
+
+    before = states()
+    yield
+    if states() != before:
+        raise NotTraceable("it draws random numbers outside its losses")
+
+
+def _is_due(event: Event, steps: Indices, coins: Floats) -> object:
+    """Only hamgan's own conditions are known to mean the same for arrays as for one step."""
+    owner = getattr(event.when, "__self__", event.when)
+    if all(
+        str(getattr(each, "__module__", "")).startswith("hamgan.") for each in (owner, event.when)
+    ):
+        return event.when(steps, coins.T)
+    return [bool(event.when(*each)) for each in zip(steps.tolist(), coins.tolist(), strict=True)]

@@ -1,5 +1,4 @@
-"""Small graphs as plain C++, for the steps of `compare`.
+"""A run's graphs as plain C++.
 
-On vectors of a hundred numbers, inductor's loop spends most of its time on allocating tensors, and
-loading it takes longer than a whole run. A graph with any other operation is left to inductor.
+On vectors of a hundred numbers, a call of torch takes a hundred times as long as its arithmetic.
 """

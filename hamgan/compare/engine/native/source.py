@@ -1,173 +1,245 @@
-"""Translates a flat graph to the source of a C++ loop over seeds and steps."""
+"""Translates a run's graphs to the source of a C++ loop over its steps."""
 
-import inspect
 import operator
-from collections.abc import Collection
-from typing import Any, cast
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import GraphModule, Node, map_arg
 
-from hamgan.compare.engine.native.operations import (
-    COMPARISONS,
-    FROM_LIBRARY,
-    HELPERS,
-    VIEWS,
-    Operations,
-)
-from hamgan.compare.engine.native.program import Array, Program, Unsupported, in_memory, literal
+from hamgan.compare.engine.graph import Graph, Node, Tensors, mapped
+from hamgan.compare.engine.native.array import C_TYPES, Array, narrowed, spliced
+from hamgan.compare.engine.native.operations import COMPARISONS, POINTWISE, Operations
+from hamgan.compare.engine.native.program import FAILED, Program, Unsupported
+from hamgan.compare.engine.recording import record
+from hamgan.support import private
 
-_TYPES = {torch.float64: ("double", ""), torch.float32: ("float", "f")}
-_MOST_NODES = 3000
-_MOST_CONSTANTS = 10_000  # the entries of one constant, which are written into the source
-
-# glibc has had SIMD forms of all of these since 2.35. It declares them only for -ffast-math.
-_PRELUDE = """
-#include <limits.h>
-#define PURE __attribute__((const))
-#if defined(__GLIBC__) && defined(__x86_64__) && !defined(__clang__)
-#if __GLIBC_PREREQ(2, 35)
-#undef PURE
-#define PURE __attribute__((const, simd("notinbranch")))
-#endif
-#endif
-static_assert(sizeof(long) == 8, "indices are int64");
-"""
+_MOST_CALLS = 20_000  # The compiler would take minutes.
+_DEEPEST = 6  # decompositions inside each other
+_ON_ANY_TYPE = (*COMPARISONS, "isnan", "logical_not", "logical_and", "logical_or")
+_UNSTABLE_SORT = torch.ops.aten.sort.default
+_PARAMETERS = "void **tensors, double *numbers, int (*call)(long, void **)"
+_ARGUMENTS = "tensors, numbers, call"
 
 
-def inputs_of(graph: GraphModule) -> list[Tensor]:
-    """Return fake tensors with the shapes and dtypes of the graph's inputs."""
-    return [node.meta["val"] for node in graph.graph.find_nodes(op="placeholder")]
+class Source:
+    """The source of `long run(tensors, numbers, call, bool *due, long start, long stop)`.
 
+    It takes each step, then the events that `due` marks, and returns as a `Loop` does, or FAILED.
 
-def outputs_of(graph: GraphModule) -> list[Tensor]:
-    return [node.meta["val"] for node in _results(graph)]
+    Args:
+        stages: The step, and then the events. For one that is no graph it calls `call(-stage)`.
+        carry: Tensors like those that the stages change.
+        tables: The inputs that have a first axis for the step.
 
-
-def _results(graph: GraphModule) -> list[Node]:
-    return cast(list[Node], graph.graph.output_node().args[0])
-
-
-def source(graph: GraphModule, per_step: Collection[int]) -> str:
-    """Return the source of `int run(void **tensors, long seeds, long start, long stop)`.
-
-    The tensors are the graph's inputs and then its outputs, which may be inputs too. Each has a
-    first axis for the seed, and the inputs at `per_step` one before that for the step. The
-    function returns 1 if an index is out of range.
+    Attributes:
+        names: Of the `tensors`, in order.
+        constants: Those of them that decompositions have brought.
+        torch_calls: What `call(k, arrays)` must compute, with its arguments and then its results.
     """
-    inputs, outputs = inputs_of(graph), outputs_of(graph)
-    dtype = outputs[0].dtype
-    if dtype not in _TYPES or len(graph.graph.nodes) > _MOST_NODES:
-        raise Unsupported("this type, or so long a graph")
-    if any(each.dtype not in (dtype, torch.int64) for each in inputs):
-        raise Unsupported("inputs of several types")
-    if any(each.dtype != dtype for each in outputs):
-        raise Unsupported("outputs of several types")
-    real, suffix = _TYPES[dtype]
-    lines = [_PRELUDE, f"typedef {real} real;"]
-    for name in FROM_LIBRARY:
-        lines.append(f'extern "C" PURE real {name}{suffix}(real) noexcept;')
-        lines.append(f"#define real_{name} {name}{suffix}")
-    lines += [
-        f"#define real_sqrt __builtin_sqrt{suffix}",
-        f"#define real_abs __builtin_fabs{suffix}",
-    ]
-    parameters, arguments = [], []
-    for k, each in enumerate(inputs):
-        kind = "real" if each.dtype == dtype else "long"
-        row = "k * seeds + seed" if k in per_step else "seed"
-        parameters.append(f"const {kind} *__restrict in{k}")
-        arguments.append(f"({kind} *)tensors[{k}] + ({row}) * {each.numel()}")
-    copies = []
-    for k, each in enumerate(outputs):
-        lines.append(f"alignas(64) static real out{k}[{each.numel()}];")
-        target = f"(real *)tensors[{len(inputs) + k}] + seed * {each.numel()}"
-        copies.append(f"__builtin_memcpy({target}, out{k}, sizeof out{k});")
-    return "\n".join(
-        [
-            *lines,
-            HELPERS,
-            f"static int step({', '.join(parameters)}) {{",
-            "long outside = 0;",
-            _body(graph, dtype),
-            "return 0; }",
-            'extern "C" int run(void **tensors, long seeds, long start, long stop) {',
-            "for (long seed = 0; seed < seeds; ++seed) for (long k = start; k < stop; ++k) {",
-            f"if (step({', '.join(arguments)})) return 1;",
-            *copies,
-            "} return 0; }",
+
+    def __init__(
+        self, stages: Sequence[Callable[[Tensors], Tensors]], carry: Tensors, tables: Tensors
+    ) -> None:
+        self.names = [*carry, *tables]
+        self.constants: Tensors = {}
+        self.torch_calls: list[Node] = []
+        self._tables, self._program = tables, Program()
+        self.numbers = self._program.numbers
+        bodies = [
+            self._body(stage)
+            if isinstance(stage, Graph)
+            else f"if (call({-k}, 0)) return {FAILED};"
+            for k, stage in enumerate(stages)
         ]
-    )
+        due = ["true", *(f"due[k * {len(stages) - 1} + {k}]" for k in range(len(stages) - 1))]
+        x, loss = (f"((real *)tensors[{self.names.index(name)}])" for name in ("x", "loss"))
+        self.text = "\n".join(
+            [
+                Path(__file__).with_name("prelude.h").read_text(encoding="utf-8"),
+                f"typedef {C_TYPES[carry['x'].dtype]} real;",
+                *(text.replace("NAME", name) for text, name in self._program.definitions.items()),
+                *(
+                    f"static NOINLINE long stage{k}({_PARAMETERS}, long k) {{\n{body}\nreturn 0; }}"
+                    for k, body in enumerate(bodies)
+                ),
+                f'extern "C" long run({_PARAMETERS}, bool *due, long start, long stop) {{',
+                "for (long k = start; k < stop; ++k) {",
+                *(
+                    f"if ({test} && stage{k}({_ARGUMENTS}, k)) return {FAILED};"
+                    for k, test in enumerate(due)
+                ),
+                "real sum = 0;\n#pragma omp simd reduction(+:sum)",
+                f"for (long i = 0; i < {carry['x'].numel()}; ++i) sum += {x}[i];",
+                f"if (sum - sum != {loss}[0] - {loss}[0]) return k;  // One of them is not finite.",
+                "} return stop; }",
+            ]
+        )
+
+    def _body(self, graph: Graph) -> str:
+        if len(graph.calls) > _MOST_CALLS:
+            raise Unsupported("its step has too many operations")
+        program, self._pointers = self._program, dict[str, str]()
+        inputs = {name: self._given(name, node.value) for name, node in graph.inputs.items()}
+        results = self._translated(graph, inputs)
+        # No input may be overwritten until all the results are there.
+        for name, array in results.items():
+            if not (array.memory and array.memory[0].startswith("a")):
+                results[name] = program.stored(array)
+        for name, array in results.items():
+            kind = torch.uint8 if array.dtype == torch.bool else array.dtype
+            program.assign(self._given(name, graph.outputs[name].value.to(kind)), array)
+        return "\n".join([*self._pointers.values(), program.finish()])
+
+    def _given(self, name: str, like: Tensor) -> Array:
+        _check_types([like])
+        self.names += [] if name in self.names else [name]
+        k, kind = (
+            self.names.index(name),
+            "byte" if like.dtype == torch.bool else C_TYPES[like.dtype],
+        )
+        row = f" + k * {like.numel()}" if name in self._tables else ""
+        self._pointers[name] = f"{kind} *in{k} = ({kind} *)tensors[{k}]{row};"
+        return self._program.given(k, like.shape, like.dtype)
+
+    def _translated(
+        self, graph: Graph, inputs: dict[str, Array], depth: int = 0
+    ) -> dict[str, Array]:
+        values: dict[Node, Any] = {node: inputs[name] for name, node in graph.inputs.items()}
+        readers = Counter(source for call in graph.calls for source in call.sources())
+        readers.update(graph.outputs.values())
+        for call in graph.calls:
+            value = self._call(call, *call.arguments(values.__getitem__), depth)
+            if call.op is operator.getitem and call.args[1] and call.args[0].op is _UNSTABLE_SORT:
+                self._break_ties(call.args[0], values)
+            is_shared = isinstance(value, Array) and readers[call] > 1
+            values[call] = self._program.reusable(value) if is_shared else value
+        return {name: values[node] for name, node in graph.outputs.items()}
+
+    def _call(self, call: Node, args: Any, kwargs: Any, depth: int) -> Any:
+        if call.op is operator.getitem:
+            return args[0][args[1]]
+        _check_types(results := results_of(call))
+        if results and (operation := _operation(self._program, call, results[0])):
+            try:
+                return operation(*args, **kwargs)
+            except (Unsupported, TypeError, IndexError):  # It does not take these arguments.
+                pass
+        elif decomposed := _decomposed(call, f"decomposed/{len(self.constants)}", depth):
+            self.constants |= decomposed.constants
+            inputs = {
+                name: self._given(name, value) for name, value in decomposed.constants.items()
+            }
+            given: list[Array] = []
+            mapped(Array, lambda array: given.append(self._program.reusable(array)), args, kwargs)
+            inputs |= {f"argument/{k}": array for k, array in enumerate(given)}
+            return _like(call.value, [*self._translated(decomposed, inputs, depth + 1).values()])
+        arrays = [self._program.new(each.shape, each.dtype) for each in results]
+        self._through_torch(call, args, kwargs, arrays)
+        return _like(call.value, arrays)
+
+    def _break_ties(self, sort: Node, values: dict[Node, Any]) -> None:
+        """Only torch knows the order that it gives equal entries, and a gradient depends on it."""
+        (args, kwargs), results = sort.arguments(values.__getitem__), values[sort]
+        dim = args[1] if len(args) > 1 else -1
+        one, other = (narrowed(results[0], dim, k, results[0].shape[dim] - 1) for k in (0, 1))
+        ties = self._program.failures(spliced("({0} < {1}) | ({0} > {1})", torch.bool, one, other))
+        self._through_torch(sort, args, kwargs, results, only_if=ties)
+
+    def _through_torch(
+        self, call: Node, args: Any, kwargs: Any, results: list[Array], only_if: str = "true"
+    ) -> None:
+        program, given = self._program, list[Array]()
+        mapped(Array, lambda array: given.append(program.contiguous(array)), args, kwargs)
+        names = ", ".join(array.memory[0] for array in given + results)  # type: ignore[index]
+        test = f"if ({only_if} && call({len(self.torch_calls)}, arrays)) return {FAILED};"
+        program.statements.append(f"{{ void *arrays[] = {{{names}}}; {test} }}")
+        self.torch_calls.append(call)
 
 
-def _body(graph: GraphModule, dtype: torch.dtype) -> str:
-    program, values = Program(), dict[Node, Any]()
-    for k, node in enumerate(graph.graph.find_nodes(op="placeholder")):
-        values[node] = in_memory(f"in{k}", node.meta["val"].shape)
-    for node in graph.graph.nodes:
-        if node.op == "get_attr":
-            values[node] = _constant(program, operator.attrgetter(node.target)(graph), dtype)
-        elif node.op == "call_function":
-            _check_types(node, dtype)
-            value = _translated(program, node, *map_arg((node.args, node.kwargs), values.get))
-            is_kept = isinstance(value, Array) and _is_read_often(node)
-            values[node] = program.reusable(value) if is_kept else value
-    for k, node in enumerate(_results(graph)):
-        program.assign(in_memory(f"out{k}", values[node].shape), values[node])
-    return program.text()
+def results_of(call: Node) -> list[Tensor]:
+    return tensors_in(call.value)
 
 
-def _translated(program: Program, node: Node, args: Any, kwargs: Any) -> Any:
-    if node.target is operator.getitem:
-        return args[0][args[1]]
-    operations = Operations(program, getattr(node.meta.get("val"), "shape", ()))
+def tensors_in(value: Any) -> list[Tensor]:
+    return [
+        each for each in (value if isinstance(value, list | tuple) else [value]) if each is not None
+    ]
+
+
+def _like(value: Any, arrays: list[Array]) -> Any:
+    """The arrays, in the places of the tensors that an operation gave."""
+    waiting = iter(arrays)
+    if isinstance(value, list | tuple):
+        return [None if each is None else next(waiting) for each in value]
+    return next(waiting, None)
+
+
+def _check_types(tensors: list[Tensor]) -> None:
+    for tensor in tensors:
+        if tensor.dtype not in C_TYPES or not tensor.is_cpu:
+            raise Unsupported(f"it has tensors of {tensor.dtype} on the device {tensor.device}")
+
+
+def _operation(program: Program, call: Node, result: Tensor) -> Callable[..., Any] | None:
+    """Its entry in the table."""
+    if call.op.namespace != "aten":
+        return None
+    name, operations = call.op.overloadpacket.__name__, Operations(program, result)
+
+    def pointwise(*args: Any, **kwargs: Any) -> Array:
+        schema = private.schema(call.op).arguments[len(args) :]
+        kind = None
+        if name in _ON_ANY_TYPE:
+            given = call.arguments(lambda source: source.value)[0]
+            kind = torch.result_type(given[0], given[-1])
+        rest = (kwargs.get(each.name, each.default_value) for each in schema)
+        return operations.pointwise(POINTWISE[name], *args, *rest, kind=kind)
+
+    def view(array: Array, *args: Any, **kwargs: Any) -> Any:
+        if array.dtype != result.dtype or name == "view":
+            raise Unsupported("a view as another type")
+        if isinstance(call.value, Tensor):
+            return array.viewed(lambda each: call.op(each, *args, **kwargs))
+        whole = program.reusable(array)
+        parts = range(len(call.value))
+        return [whole.viewed(lambda each, k=k: call.op(each, *args, **kwargs)[k]) for k in parts]  # type: ignore[misc]
+
+    if name in POINTWISE:
+        return pointwise
+    return getattr(operations, name, view if call.op.is_view else None)
+
+
+def _decomposed(call: Node, prefix: str, depth: int) -> Graph | None:
+    """The call in simpler operations, if torch has such a form and all of it is in the table."""
+    if (
+        depth >= _DEEPEST
+        or not results_of(call)
+        or not (function := private.decomposition(call.op))
+    ):
+        return None
+
+    def apply(given: Tensors) -> Tensors:
+        waiting = iter(given.values())
+        args, kwargs = call.arguments(lambda _: next(waiting))
+        return {f"result/{k}": each for k, each in enumerate(tensors_in(function(*args, **kwargs)))}
+
+    inputs = {f"argument/{k}": source.value for k, source in enumerate(call.sources())}
     try:
-        operation = getattr(operations, _name(node))
-        inspect.signature(operation).bind(*args, **kwargs)
-    except (AttributeError, TypeError) as error:
-        raise Unsupported(str(node.target)) from error
-    return operation(*args, **kwargs)
+        graph = record(apply, inputs, prefix)
+    except Exception:  # It reads a value, or has no form for these arguments.
+        return None
+    kinds = [(each.shape, each.dtype) for each in results_of(call)]
+    is_alike = kinds == [(node.value.shape, node.value.dtype) for node in graph.outputs.values()]
+    return graph if is_alike and all(_is_native(each, depth + 1) for each in graph.calls) else None
 
 
-def _name(node: Node) -> str:
-    library, _, rest = str(node.target).partition(".")
-    return rest.partition(".")[0] if library == "aten" else ""
-
-
-def _check_types(node: Node, dtype: torch.dtype) -> None:
-    """Allow integers only as indices, and booleans only as the results of comparisons."""
-    name, result = _name(node), node.meta.get("val")
-    given = [each.meta["val"] for each in node.all_input_nodes]
-    kinds = [each.dtype for each in given if isinstance(each, Tensor)]
-    if name == "index":
-        is_plain = kinds == [dtype, torch.int64]
-    elif not isinstance(result, Tensor):
-        is_plain = all(kind == dtype for kind in kinds)
-    elif name in VIEWS:
-        is_plain = kinds == [result.dtype]
-    else:
-        expected = torch.bool if name in COMPARISONS else dtype
-        is_plain = {*kinds} <= {dtype, torch.bool} and result.dtype == expected
-    if not is_plain or (isinstance(result, Tensor) and not result.numel()):
-        raise Unsupported(f"the types or sizes in {node.target}")
-
-
-def _is_read_often(node: Node) -> bool:
-    """Return whether several operations read the node, or one that broadcasts it."""
-    if not node.users:
+def _is_native(call: Node, depth: int) -> bool:
+    if call.op is operator.getitem:
+        return True
+    results = results_of(call)
+    if not results or any(each.dtype not in C_TYPES for each in results):
         return False
-    first, *others = node.users
-    result = first.meta.get("val")
-    return bool(others) or (
-        isinstance(result, Tensor) and result.numel() > node.meta["val"].numel()
-    )
-
-
-def _constant(program: Program, tensor: Any, dtype: torch.dtype) -> Array:
-    if getattr(tensor, "dtype", None) != dtype or not 0 < tensor.numel() <= _MOST_CONSTANTS:
-        raise Unsupported("this constant")
-    name = f"constant{len(program.statements)}"
-    numbers = ", ".join(map(literal, tensor.flatten().tolist()))
-    program.statements.append(f"static const real {name}[] = {{{numbers}}};")
-    return in_memory(name, tensor.shape)
+    return bool(_operation(Program(), call, results[0]) or _decomposed(call, "", depth))
