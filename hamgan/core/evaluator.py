@@ -76,6 +76,7 @@ class Evaluator(legacy.FieldAttributes):
         other.begin(buffers=buffers, number=number)
         other._workarounds = self._workarounds.within()
         other._chunks, other._traced = chunks or self._chunks, traced
+        other.chunking = chunks if isinstance(chunks, Chunks) else self.chunking
         return other
 
     def for_checks(self, *contexts: Workaround, buffers: dict[str, Tensor] | None = None) -> Self:

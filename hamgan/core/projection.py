@@ -109,6 +109,11 @@ class Projection:
         return groups
 
     @cached_property
+    def ties_entries(self) -> bool:
+        """Whether there is a constraint that is no box."""
+        return bool(self) and bool(self._is_tied.any())
+
+    @cached_property
     def _is_tied(self) -> Tensor:
         assert self.groups is not None
         return self.groups.bincount()[self.groups] > 1

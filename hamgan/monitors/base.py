@@ -182,7 +182,6 @@ class Monitor(L.Callback):
         field = self.solver.field if self.solver else checked_field(self.game, self.data)
         chunks = Chunks(small=has_large_samples(self.data))
         self.field = field.for_checks().fresh(field.layout.buffers(), chunks)
-        self.field.chunking = chunks
         self.prepare()
 
     def _publish(self) -> None:

@@ -49,7 +49,9 @@ class Descent:
                 private.add_each(views[span], parts[span], alpha=-lr)
             private.mark_stepped(self.optimizer)
         else:
-            if self.field.projection and not isinstance(self.optimizer, torch.optim.SGD):
+            if self.field.projection.ties_entries and not isinstance(
+                self.optimizer, torch.optim.SGD
+            ):
                 flat = d if isinstance(d, Tensor) else layout.join(filled(d, layout.parameters))
                 d = self.field.projection.for_adaptive_step(layout.read(), flat)
             self._give(self._gradients(d) if isinstance(d, Tensor) else d, moving)

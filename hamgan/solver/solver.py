@@ -33,6 +33,8 @@ from hamgan.support.errors import DivergedError, InputError, warn
 from hamgan.support.formats import check_storable
 from hamgan.support.private import tree_map_only
 
+_KEPT_UP_TO = 10_000  # parameters
+
 
 class Solver:
     """Carries a method out on a game that has its final weights, type and device.
@@ -80,7 +82,9 @@ class Solver:
             self.field.evaluate(None, first_batch(self.field), player=0)
         self.directions = CompiledDirections(eager=not method.compile)
         self.state: State | None = None
-        self._start = self.field.projection(self.layout.read())
+        # It tells the cause of a NaN later on, which is not worth a copy of large networks.
+        is_small = sum(self.layout.sizes) <= _KEPT_UP_TO
+        self._start = self.field.projection(self.layout.read()) if is_small else None
         self.cost: int = saved.get("cost", 0)
         # The cost of choosing a step size is counted with the next step.
         self._setup_cost = self.field.step.cost + saved.get("unpaid", 0)
@@ -140,7 +144,7 @@ class Solver:
                 record = self.field.begin(live=before, training=True, number=draw.step)
                 self.method.move(self, before, draw.moved(layout.device, layout.dtype))
                 self._follow_events(before, draw)
-            self._check_finite(sum_before, draw)
+            self._check_finite(before, sum_before, draw)
         except BaseException:
             layout.write(before)
             self.state = state
@@ -256,7 +260,7 @@ class Solver:
             if x is not after:
                 self.layout.write(x)
 
-    def _check_finite(self, sum_before: Tensor | None, draw: Draw) -> None:
+    def _check_finite(self, x: Tensor, sum_before: Tensor | None, draw: Draw) -> None:
         """This is the step's one wait for the device."""
         total = self.layout.sum()
         scalars = total if sum_before is None else sum_before, total, *self.field.step.losses
@@ -265,17 +269,18 @@ class Solver:
         losses = sum(each_loss)
         if not (math.isfinite(losses) and math.isfinite(sum_after)):
             what = "A parameter" if math.isfinite(losses) else "A loss"
-            message = f"{what} stopped being finite at step {draw.step + 1}. {self._cause(draw)}"
+            message = f"{what} stopped being finite at step {draw.step + 1}. {self._cause(x, draw)}"
             raise DivergedError(message, draw.step + 1)
         self._notice_outside_change(before)
         self._sum_of_x = sum_after
 
-    def _cause(self, draw: Draw) -> str:
+    def _cause(self, x: Tensor, draw: Draw) -> str:
         """Why the step was not finite, judged by the batches that it may have read."""
         method, layout = self.method, self.layout
         drawn = draw.joined.to(layout.device, layout.dtype).split(draw.batch_size)
         batches = chain(drawn * method.stochastic, self.field.chunks() if method.full_pass else ())
-        return cause_and_fix(self.field, self._start, batches, method.second_order)
+        start = x if draw.step == 0 else self._start
+        return cause_and_fix(self.field, start, batches, method.second_order)
 
     def _notice_outside_change(self, sum_of_x: float) -> None:
         if self._watching and self._sum_of_x not in (None, sum_of_x):

@@ -4,7 +4,7 @@
 
 The two take turns within one run, so that a drift in the machine's speed falls on both, and the
 ratio is the median over the turns. Monitors are off here; monitors.py has their share. The memory
-is the peak of all tensors that four steps make or hold. Run nothing else meanwhile.
+is the peak of all tensors that eight steps make or hold. Run nothing else meanwhile.
 """
 
 import contextlib
@@ -95,13 +95,16 @@ class SameSteps(L.Callback):
         self.memories, self.tracking = (TensorMemory(), TensorMemory()), contextlib.ExitStack()
         CALLBACKS.append(self)
 
-    def on_train_start(self, trainer: L.Trainer, game: Any) -> None:
+    def setup(self, trainer: L.Trainer, game: Any, stage: str) -> None:
         loop, self.networks = plain_loop(game, trainer.datamodule, same_batches=True)
         self.held = sum(p.nbytes for p in game.parameters())
         with self.memories[1]:
             for _ in range(trainer.max_steps):
                 loop()
         self.tracking.enter_context(self.memories[0])
+
+    def on_train_start(self, trainer: L.Trainer, game: Any) -> None:
+        self.memories[0].peak = 0  # What the checks have left behind still counts.
 
     def on_train_end(self, trainer: L.Trainer, game: Any) -> None:
         self.tracking.close()

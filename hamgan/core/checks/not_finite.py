@@ -25,19 +25,20 @@ _BAD_GRADIENT = (
 _OTHER_BATCHES = 16
 
 
-def cause_and_fix(field: Field, start: Tensor, batches: Iterable[Batch], twice: bool) -> str:
+def cause_and_fix(field: Field, start: Tensor | None, batches: Iterable[Batch], twice: bool) -> str:
     """The step size is to blame only if the step's batches do no harm where the run began.
 
     It makes no call between processes, each of which speaks for its own batches.
 
     Args:
+        start: The point where the run began, if it has been kept.
         twice: Whether the method takes second derivatives.
     """
     field = field.for_checks()
     for batch in batches:
         if any(_holds_nan(column) for column in columns(batch.data)):
             return _BAD_DATA
-        if (fault := _fault(field, start, batch, twice)) is not None:
+        if start is not None and (fault := _fault(field, start, batch, twice)) is not None:
             others = (_other_batch(field, batch.size, k) for k in range(_OTHER_BATCHES))
             is_alone = any(_fault(field, start, other, twice) is None for other in others)
             return _BAD_BATCH if is_alone else fault
