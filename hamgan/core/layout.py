@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from hamgan.core.protocols import SmoothGame
 from hamgan.support.errors import InputError
-from hamgan.support.private import copy_each, flatten, gradient_hooks, tensor_stores, unflatten
+from hamgan.support.private import flatten, for_each, gradient_hooks, tensor_stores, unflatten
 
 _QUICKER_AS_ONE = 2**17  # parameters
 #: A module's own parameters or buffers, by name.
@@ -83,7 +83,7 @@ class Layout:
 
     def write(self, x: Tensor) -> None:
         with torch.no_grad():
-            copy_each([*self.parameters], self.split(x.to(self.device)))
+            for_each.copy_([*self.parameters], self.split(x.to(self.device)))
 
     def split(self, x: Tensor) -> list[Tensor]:
         """Views of x, shaped like the parameters."""

@@ -4,7 +4,7 @@ import copy
 
 from torch import Tensor, nn
 
-from hamgan.support.private import lerp_each
+from hamgan.support.private import for_each
 
 
 class Averaging:
@@ -17,7 +17,7 @@ class Averaging:
         self._has_buffers = any(True for _ in network.buffers())
 
     def update(self, share: float) -> None:
-        lerp_each(self._means, self._new, share)
+        for_each.lerp_(self._means, self._new, share)
         if not self._has_buffers:
             return
         pairs = zip(self.average.buffers(), self.network.named_buffers(), strict=True)

@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from hamgan.core.field import Field
 from hamgan.core.gradients import Gradients, filled
 from hamgan.solver.optimizers import plain_momentum
+from hamgan.solver.quick_adam import quick_adam_step
 from hamgan.support import private
 
 
@@ -46,7 +47,7 @@ class Descent:
             parts = d.detach().split_with_sizes(layout.sizes)
             for k in moving:
                 lr, span = float(self.optimizer.param_groups[k]["lr"]), layout.spans[k]
-                private.add_each(views[span], parts[span], alpha=-lr)
+                private.for_each.add_(views[span], parts[span], alpha=-lr)
             private.mark_stepped(self.optimizer)
         else:
             if self.field.projection.ties_entries and not isinstance(
@@ -58,8 +59,8 @@ class Descent:
             try:
                 if step is not None and step.watched:
                     step(counted)
-                elif is_unseen:
-                    private.bare_step(self.optimizer)
+                elif is_unseen and quick_adam_step(self.optimizer):
+                    private.mark_stepped(self.optimizer)
                 else:
                     self.optimizer.step()
             finally:

@@ -7,6 +7,7 @@ Lightning is reached only through the objects that are given, so importing this 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -21,7 +22,12 @@ from torch.utils import checkpoint as activations
 # One call in C++ each, where the public way takes one for each parameter.
 flatten: Callable[..., Tensor] = torch._C._nn.flatten_dense_tensors
 unflatten: Callable[..., list[Tensor]] = torch._C._nn.unflatten_dense_tensors
-copy_each, add_each, lerp_each = torch._foreach_copy_, torch._foreach_add_, torch._foreach_lerp_
+for_each = SimpleNamespace(
+    **{
+        name: getattr(torch, f"_foreach_{name}")
+        for name in ("add_", "addcdiv_", "addcmul_", "copy_", "div_", "lerp_", "mul_", "sqrt")
+    }
+)
 # Grows by one for each autograd node, so it tells at no cost that a graph has changed.
 nodes_made = torch.autograd._get_sequence_nr
 # Documented by torch, though in private modules.
@@ -85,12 +91,6 @@ def _is_torchs(module: str, step: Any) -> bool:
     functions = step, getattr(step, "__wrapped__", None)
     modules = [getattr(each, "__globals__", {}).get("__name__", "") for each in functions]
     return all(name.startswith("torch.optim.") for name in (module, *modules))
-
-
-def bare_step(optimizer: Any) -> None:
-    """Step such an optimiser without the wrapper that would call its hooks and the profiler."""
-    type(optimizer).step.__wrapped__(optimizer)
-    mark_stepped(optimizer)
 
 
 def mark_stepped(optimizer: Any) -> None:

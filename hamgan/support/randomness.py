@@ -130,5 +130,8 @@ def normal_rows(key: int, rows: NDArray[np.int64], width: int) -> Tensor:
     z ^= z >> 27
     z *= 0x94D049BB133111EB
     z ^= z >> 31
-    uniform = ((z >> 12).view(np.int64) + 0.5) * 2.0**-52
+    z >>= 12
+    z |= 0x3FF << 52  # As the bits of a float64, it is now 1 + z/2⁵².
+    uniform = z.view(np.float64)
+    uniform -= 1 - 2.0**-53
     return torch.special.ndtri(torch.from_numpy(uniform))

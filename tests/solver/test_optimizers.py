@@ -200,14 +200,15 @@ def test_a_move_of_ones_own_still_steps_the_solver():
 
 
 @pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop])
-def test_foreach_is_the_default_and_changes_no_bit(kind):
-    states = []
+@pytest.mark.parametrize("decay", [0.0, 0.1])
+def test_foreach_is_the_default_and_changes_no_bit(kind, decay):
+    states, halving = [], partial(torch.optim.lr_scheduler.StepLR, step_size=4, gamma=0.5)
     for foreach in None, False:
-        optimizer = partial(kind, weight_decay=0.1, foreach=foreach)
-        method = hamgan.AlternatingGDA(0.01, optimizer=optimizer)
+        optimizer = partial(kind, weight_decay=decay, foreach=foreach)
+        method = hamgan.AlternatingGDA(0.01, optimizer=optimizer, scheduler=halving)
         gans.fit(gan := gans.small_gan(), gans.small_data(), method, 10)
         assert method.solver.optimizer.param_groups[0]["foreach"] is (foreach is None)
-        states.append(gan.state_dict())
+        states.append((gan.state_dict(), method.solver.optimizer.state_dict()["state"]))
     torch.testing.assert_close(*states, rtol=0, atol=0)
 
 

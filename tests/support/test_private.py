@@ -46,9 +46,9 @@ def test_no_other_module_has_a_private_name_of_a_library():
 def test_calls_on_many_tensors():
     parts = [torch.ones(2, 2), torch.zeros(1)]
     assert_equal(private.unflatten(private.flatten(parts), parts), parts)
-    private.copy_each(own := [torch.zeros(2, 2)], parts[:1])
-    private.add_each(own, parts[:1], alpha=2)
-    private.lerp_each(own, parts[:1], 0.5)
+    private.for_each.copy_(own := [torch.zeros(2, 2)], parts[:1])
+    private.for_each.add_(own, parts[:1], alpha=2)
+    private.for_each.lerp_(own, parts[:1], 0.5)
     assert_equal(own[0], 2 * parts[0])
 
 
