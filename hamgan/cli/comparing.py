@@ -3,6 +3,7 @@
 import argparse
 import gc
 import itertools
+import logging
 import os
 import shlex
 import signal
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import NoReturn
 
 import torch
+from tqdm.contrib.logging import logging_redirect_tqdm
 
 from hamgan.cli import FINISHED, Terminated
 from hamgan.compare.cluster import ClusterRunner, connected
@@ -73,6 +75,7 @@ def _compare(comparison: Comparison, out: Path, options: argparse.Namespace) -> 
     arguments = out, options.workers, compile, options.batch == "true", progress
     try:
         with ExitStack() as stack:
+            stack.enter_context(logging_redirect_tqdm([logging.getLogger("hamgan")]))
             if options.cluster is None:
                 runner = Runner(*arguments)
             else:

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import hamgan
+from hamgan.compare.engine.python_state import is_installed
 from hamgan.support.files import cache_folder
 
 #: For each file, its size and the time of its last change.
 Stamps = dict[str, list[int]]
 
 _OPENED: ContextVar[dict[str, bool] | None] = ContextVar("opened", default=None)
-_SYSTEM = "/proc", "/sys", "/dev", "/etc", "/usr", sys.prefix, sys.base_prefix
+_SYSTEM = "/proc", "/sys", "/dev"
 
 
 @contextmanager
@@ -33,7 +34,7 @@ def noting_reads(known: list[Path]) -> Iterator[Stamps]:
     folders = [*known, Path(hamgan.__file__).parent, cache_folder(""), *map(Path, _SYSTEM)]
     skipped = tuple(os.path.join(os.path.abspath(each), "") for each in folders)
     for path, was_only_read in opened.items():
-        is_code = path.endswith((".py", ".pyc"))
+        is_code = path.endswith((".py", ".pyc")) or is_installed(Path(path))
         if was_only_read and not is_code and not f"{path}{os.sep}".startswith(skipped):
             stamps[path] = stamp(path)
 

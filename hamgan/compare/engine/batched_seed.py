@@ -1,23 +1,21 @@
-"""One seed of an ensemble: its own game, data, draws and measurements."""
+"""One seed of an ensemble: its own game, data, tensors and measurements."""
 
-from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 
-import numpy as np
 import torch
+from torch import Tensor
 
+from hamgan.compare.engine.block_plan import BlockPlan
 from hamgan.compare.engine.graph import Graph, Tensors
 from hamgan.compare.engine.hooks import Refusing, check_needs_no_trainer
-from hamgan.compare.engine.native.draws import NativeDraws
 from hamgan.compare.engine.native.loop import NativeLoop
 from hamgan.compare.engine.python_state import PythonState
-from hamgan.compare.engine.stages import Stages, part
+from hamgan.compare.engine.stages import StageRecorder, part
 from hamgan.compare.plan import Budget, Outcome, Row
 from hamgan.compare.seed_run import SeedRun
-from hamgan.data.sampling import BLOCK, Block, Floats, Indices
+from hamgan.core.checks.first_pass import first_batch
 from hamgan.monitors.measures import Measures
-from hamgan.solver.rule import Event
 from hamgan.solver.solver import Solver
 from hamgan.support.errors import NotTraceable
 from hamgan.support.randomness import generator_states, seeded
@@ -33,65 +31,53 @@ class BatchedSeed:
     Attributes:
         carry: The tensors that its stages change.
         constants: Those that they only read.
-        tables: The step's inputs, with a first axis for the steps of the present block.
-        due: Which events follow each of those steps.
-        stops: The steps of the block, counted from 1, after which it is measured.
         key: It is equal for seeds that can share their graphs.
     """
 
     def __init__(self, run: SeedRun, budget: Budget) -> None:
         check_needs_no_trainer(run)
-        self.outcome, self._budget, self._run = Outcome(), budget, run
+        self.outcome, self._run = Outcome(), run
         self._refusals: list[str] = []
         for owner, name in (run.game, "trainer"), (run.data, "trainer"), (run.method, "solver"):
             setattr(owner, name, Refusing(f"it reads its {name}", self._refusals))
         run.set_up()
-        with run.default_dtype():
-            self._solver = solver = Solver(run.method, run.game, run.data)
-            self._setup_cost = solver.field.step.cost  # Choosing a step size has one.
-            solver.begin()
-            with drawing_nothing():
-                self._record(solver)
+        with run.default_dtype(), drawing_nothing():
+            self._solver = Solver(run.method, run.game, run.data)
+            recorder, cost = self._begin()
+            self._record(recorder)
+        self.plan = BlockPlan(recorder, self.stages, budget, cost)
+        self.carry = _copies(recorder.carry)
         graphs = [stage.function for stage in self.stages if isinstance(stage.function, Graph)]
-        self.carry = {name: value.detach().clone() for name, value in self._stages.carry.items()}
-        self.carry = {name: value.contiguous() for name, value in self.carry.items()}
         self.constants = {k: v for graph in graphs for k, v in graph.constants.items()}
-        inputs = self._stages.step_inputs
-        self.tables = {name: first.new_zeros(BLOCK, *first.shape) for name, first in inputs.items()}
-        self._indices = (
-            self.tables["indices"].numpy().reshape(BLOCK, run.data.pairs, -1, run.data.batch_size)
-        )
-        self._needs_draws = len(self.stages) > 1 or bool(
-            {"indices", "weights"} & {*graphs[0].inputs}
-        )
-        self._draw: Callable[[int], Block] = self._draw_with_numpy
-        self.due = np.zeros((BLOCK, len(self.stages) - 1), dtype=np.bool_)
-        self.stops: list[int] = []
         self.key = repr([getattr(stage.function, "key", None) for stage in self.stages])
         self.loop: Loop = self._python_loop
-        self._mark = budget.next_mark(0)
 
-    def _record(self, solver: Solver) -> None:
-        run, x = self._run, solver.layout.read()
-        field = solver.field.fresh(solver.layout.buffers())
-        self._measures = Measures(field, run.monitors[0].exact_up_to)  # type: ignore[attr-defined]
+    def _begin(self) -> tuple[StageRecorder, int]:
+        """Do what `fit` does before its first step, and return the cost of that too."""
+        solver, field = self._solver, self._solver.field
+        cost = field.step.cost  # Choosing a step size has one.
+        # A step may leave the state as it was though each of its passes changes it.
+        before = self._python_state()
+        field.evaluate(solver.layout.read(), first_batch(field))
+        self._check_unchanged(before, self._python_state())
+        solver.begin()
+        x, exact_up_to = solver.layout.read(), self._run.monitors[0].exact_up_to  # type: ignore[attr-defined]
+        self._measures = Measures(field.fresh(solver.layout.buffers()), exact_up_to)
         self.outcome.rows.append({"step": 0, "seconds": 0.0} | self._measure(x, 0, 0))
-        record = solver.field.begin(live=x)
-        state = solver.rule.start(solver.field, x)
-        self._setup_cost += record.cost
-        self._stages = Stages(solver, state, self._refusals)
-        self._first_buffers, self._first_state = solver.layout.buffers(), self._python_state()
-        # A single pass first: a switch that each pass flips is back in its place after two.
-        self._stages.record_one_pass()
-        # It may keep its latest results, since recording refuses a later call that reads them.
-        self._results = (state_now := self._python_state()).results(self._first_state)
-        self._check_unchanged(state_now)
-        self.stages = self._stages.record()
-        is_plain = not (self._results or part(self._stages.carry, "buffer"))
-        if is_plain and self._measures.exact and run.data.size <= run.data.chunk_size:
-            with suppress(NotTraceable):
-                vars(self._measures.field)["survey"] = self._stages.record_survey()
-        self.check_state_is_unchanged()
+        record = field.begin(live=x)
+        state = solver.rule.start(field, x)
+        return StageRecorder(solver, state, self._refusals), cost + record.cost
+
+    def _record(self, recorder: StageRecorder) -> None:
+        self._first_buffers, self._first_state = self._solver.layout.buffers(), self._python_state()
+        self.stages = recorder.record()
+        self._kept = (after := self._python_state()).results(self._first_state)
+        self._check_unchanged(self._first_state, after, but=self._kept)
+        if self._kept:  # It may keep its latest results, if the next call does not read them.
+            recorder.record()
+        elif self._measures.exact and not part(recorder.carry, "buffer"):
+            with suppress(NotTraceable):  # It has too many chunks.
+                vars(self._measures.field)["survey"] = recorder.record_survey()
 
     def share_graphs(self, other: "BatchedSeed") -> None:
         """Drop its own, which hold every tensor that was made while they were recorded."""
@@ -99,105 +85,66 @@ class BatchedSeed:
             if isinstance(same.function, Graph):
                 stage.function = same.function
 
-    def check_state_is_unchanged(self) -> None:
-        """The graphs hold only while the Python objects are as they were when recorded."""
-        self._solver.layout.write_buffers(self._first_buffers)
-        self._check_unchanged(self._python_state())
-
     def use(self, loop: NativeLoop) -> None:
-        functions = [stage.function for stage in self.stages]
-        self.loop = loop.on(self.carry | self.constants | self.tables, self.due, functions)
-        if self._needs_draws:
-            data = self._solver.data
-            draws = NativeDraws(data.sampling, data.seed, self._indices)
-            self._draw = draws if draws.equals_numpy() else self._draw
-
-    def plan_block(self, first: int) -> None:
-        """Draw the block that begins at this step. All its coins and costs are known in advance."""
-        self._first, self._cost_before = (
-            first,
-            self._cost_after(BLOCK) if first else self._setup_cost,
-        )
-        if self._needs_draws:
-            coins = self._draw(first // BLOCK).coins
-            for k, event in enumerate(self._solver.rule.events):
-                self.due[:, k] = _is_due(event, np.arange(first, first + BLOCK), coins)
-        self.stops, self._end, stop = [], None, 0
-        while not self._end and stop < BLOCK and self._spent_after(BLOCK) >= self._mark:
-            stop = bisect_left(range(BLOCK), self._mark, stop + 1, key=self._spent_after)
-            self.stops.append(stop)
-            self._mark = self._budget.next_mark(spent := self._spent_after(stop))
-            self._end = stop if spent >= self._budget.amount else None
-        if "schedule" in self.tables:
-            rows = self._stages.schedule.rows(first, self._end or BLOCK)
-            self.tables["schedule"].numpy()[: len(rows)] = rows
-
-    def share_done(self) -> float:
-        return min(1.0, self._spent_after(BLOCK) / self._budget.amount)
+        tensors = self.carry | self.constants | self.plan.tables
+        self.loop = loop.on(tensors, self.plan.due, [stage.function for stage in self.stages])
+        self.plan.draw_natively()
 
     def advance(self, start: int, stop: int, seconds: Callable[[], float]) -> None:
         if (reached := self.loop(start, stop)) < stop:
-            self.outcome.rows.append({"step": self._first + reached + 1, "seconds": seconds()})
+            self.outcome.rows.append({"step": self.plan.first + reached + 1, "seconds": seconds()})
             self.outcome.status = "diverged"
-
-    def measure(self, stop: int, seconds: float) -> None:
-        if stop not in self.stops:
-            return
-        layout, step, x = self._solver.layout, self._first + stop, self.carry["x"].clone()
-        layout.write(x)
-        layout.write_buffers(part(self.carry, "buffer"))
-        output = self._solver.rule.output(x, part(self.carry, "state"))
-        values = self._measure(output, step, self._cost_after(stop))
-        self.outcome.rows.append({"step": step, "seconds": seconds} | values)
-        if stop == self._end:
-            self.outcome.status = "finished"
 
     def follow_events(self, k: int, tensors: Tensors) -> None:
         """Update `tensors` by the events that follow step k of the block."""
-        for stage, is_due in zip(self.stages[1:], self.due[k], strict=True):
+        for stage, is_due in zip(self.stages[1:], self.plan.due[k], strict=True):
             if is_due:
                 tensors.update(stage.function(tensors))
 
-    def _cost_after(self, steps: int) -> int:
-        """The run's cost after so many steps of the block."""
-        events = (int(np.count_nonzero(self.due[:steps, k])) for k in range(len(self.stages) - 1))
-        costs = (n * stage.cost for n, stage in zip((steps, *events), self.stages, strict=True))
-        return self._cost_before + sum(costs)
+    def measure_if_due(self, stop: int, seconds: float) -> None:
+        if stop not in self.plan.stops:
+            return
+        layout, step, x = self._solver.layout, self.plan.first + stop, self.carry["x"].clone()
+        layout.write(x)
+        layout.write_buffers(part(self.carry, "buffer"))
+        output = self._solver.rule.output(x, part(self.carry, "state"))
+        values = self._measure(output, step, self.plan.cost_after(stop))
+        self.outcome.rows.append({"step": step, "seconds": seconds} | values)
+        if stop == self.plan.end:
+            self.outcome.status = "finished"
 
-    def _spent_after(self, steps: int) -> int:
-        return self._first + steps if self._budget.unit == "steps" else self._cost_after(steps)
-
-    def _draw_with_numpy(self, number: int) -> Block:
-        data = self._solver.data
-        block = data.sampling.block(data.seed, number, data.batches, data.batch_size)
-        self._indices[...] = block.indices
-        if "weights" in self.tables:
-            self.tables["weights"].numpy()[...] = block.weights
-        return block
+    def check_state_is_unchanged(self) -> None:
+        """The graphs hold only while the Python objects are as they were when recorded."""
+        self._solver.layout.write_buffers(self._first_buffers)
+        self._check_unchanged(self._first_state, self._python_state(), but=self._kept)
 
     def _python_loop(self, start: int, stop: int) -> int:
         tensors = self.carry | self.constants
         for k in range(start, stop):
-            tensors.update({name: table[k] for name, table in self.tables.items()})
+            tensors.update({name: table[k] for name, table in self.plan.tables.items()})
             tensors.update(self.stages[0].function(tensors))
             self.follow_events(k, tensors)
             if not (tensors["x"].sum().isfinite() and tensors["loss"].isfinite()):
                 return k
-        self.carry = {name: tensors[name].clone() for name in self.carry}
+        self.carry = _copies({name: tensors[name] for name in self.carry})
         return stop
 
-    def _measure(self, x: torch.Tensor, step: int, cost: int) -> Row:
+    def _measure(self, x: Tensor, step: int, cost: int) -> Row:
         with seeded(0):
             return self._measures.at(x, step, cost) | self._run.method.choice.bounds(step)
 
     def _python_state(self) -> PythonState:
-        roots = {"game": self._run.game, "method": self._run.method}
-        return PythonState(roots, ignored=[*self._solver.layout.parameters, self._refusals])
+        run, solver = self._run, self._solver
+        roots = {"game": run.game, "method": run.method, "data": run.data}
+        ignored = [*solver.layout.parameters, self._refusals]
+        return PythonState(roots | {"events": solver.rule.events}, ignored)
 
-    def _check_unchanged(self, now: PythonState) -> None:
+    def _check_unchanged(
+        self, before: PythonState, after: PythonState, but: Collection[str] = ()
+    ) -> None:
         if self._refusals:
             raise NotTraceable(self._refusals[0])
-        if path := now.change_since(self._first_state, but=self._results):
+        if path := after.change_since(before, but):
             raise NotTraceable(f"{path} changes as it runs")
 
 
@@ -215,11 +162,5 @@ def drawing_nothing() -> Iterator[None]:
         raise NotTraceable("it draws random numbers outside its losses")
 
 
-def _is_due(event: Event, steps: Indices, coins: Floats) -> object:
-    """Only hamgan's own conditions are known to mean the same for arrays as for one step."""
-    owner = getattr(event.when, "__self__", event.when)
-    if all(
-        str(getattr(each, "__module__", "")).startswith("hamgan.") for each in (owner, event.when)
-    ):
-        return event.when(steps, coins.T)
-    return [bool(event.when(*each)) for each in zip(steps.tolist(), coins.tolist(), strict=True)]
+def _copies(tensors: Tensors) -> Tensors:
+    return {k: v.detach().clone(memory_format=torch.contiguous_format) for k, v in tensors.items()}

@@ -19,7 +19,7 @@ from hamgan.support.errors import NotTraceable
 
 log = logging.getLogger("hamgan")
 
-_WORTH_COMPILING = 1000  # steps. Both compiling and a step take time in proportion to the graph.
+_WORTH_COMPILING = 500  # steps. Both compiling and a step take time in proportion to the graph.
 _SHOWN_EVERY = 0.1  # seconds
 
 
@@ -46,9 +46,11 @@ class Ensemble:
             group.append(member)
             member.share_graphs(group[0])
             self._default_dtype = run.default_dtype
-            if compile is None:
-                each = max(member.stages[0].cost, 1) if budget.unit == "gradients" else 1
-                compile = run.method.compile or budget.amount / each >= _WORTH_COMPILING
+        if compile is None:
+            steps = budget.amount / (
+                max(member.stages[0].cost, 1) if budget.unit == "gradients" else 1
+            )
+            compile = run.method.compile or steps * len(groups) >= _WORTH_COMPILING
         self.is_compiled = bool(compile)
         self._groups: list[list[BatchedSeed]] = []
         for group in groups.values():
@@ -98,8 +100,8 @@ class Ensemble:
                     running.remove(member)
 
         for first in itertools.count(0, BLOCK):
-            each(BatchedSeed.plan_block, first)
-            stops = {stop for member in running for stop in member.stops}
+            each(lambda member, step: member.plan.move_to(step), first)
+            stops = {stop for member in running for stop in member.plan.stops}
             for start, stop in itertools.pairwise(sorted({0, BLOCK} | stops)):
                 if len(running) > 1 and (mapped is None or mapped.seeds != running):
                     mapped = MappedLoop([*running])
@@ -107,13 +109,13 @@ class Ensemble:
                     each(BatchedSeed.advance, start, stop, seconds)
                 if stop in stops:
                     before = time.process_time()
-                    each(BatchedSeed.measure, stop, seconds())
+                    each(BatchedSeed.measure_if_due, stop, seconds())
                     measuring += time.process_time() - before
             if not running:
                 return
             if time.monotonic() > shown + _SHOWN_EVERY:
                 shown = time.monotonic()
-                yield min(member.share_done() for member in running)
+                yield min(member.plan.share_done() for member in running)
 
     def _give_up(self, error: Exception, *members: BatchedSeed) -> None:
         for member in members:
@@ -130,9 +132,14 @@ class Ensemble:
 def _make_native(group: list[BatchedSeed]) -> bool:
     try:
         first = group[0]
-        loop = NativeLoop([stage.function for stage in first.stages], first.carry, first.tables)
-    except Unsupported as error:
-        _say_once(f"Running batched but not compiled, since {error}.")
+        loop = NativeLoop(
+            [stage.function for stage in first.stages], first.carry, first.plan.tables
+        )
+    except Exception as error:  # The graphs can still be run as they are.
+        cause = (
+            error if isinstance(error, Unsupported) else f"that failed ({describe_failure(error)})"
+        )
+        _say_once(f"Running batched but not compiled, since {cause}.")
         return False
     for member in group:
         member.use(loop)

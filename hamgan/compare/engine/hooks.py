@@ -10,6 +10,7 @@ from hamgan.data.no_data import NoData
 from hamgan.games.base import Game
 from hamgan.games.trainer_support import is_mixed
 from hamgan.methods.base import Method
+from hamgan.methods.lookahead import Lookahead
 from hamgan.support.errors import NotTraceable
 
 _PLAIN_DATA = FiniteSumDataModule, NoData, GameDataModule
@@ -30,13 +31,14 @@ def check_needs_no_trainer(run: SeedRun) -> None:
     is_elsewhere = options.get("accelerator", "cpu") not in ("cpu", "auto")
     if options.get("callbacks") or is_elsewhere or is_mixed(options.get("precision")):
         raise NotTraceable("its trainer has callbacks, an accelerator or mixed precision")
-    if not run.method.can_be_batched() or "move" in vars(run.method):
+    if _has_own_move(run.method):
         raise NotTraceable("its method has a `move` of its own")
     plain_data = next(kind for kind in _PLAIN_DATA if isinstance(data, kind))
     for owner, base in (game, Game), (data, plain_data), (run.method, Method):
         for name in _overrides(owner, base):
             raise NotTraceable(f"{type(owner).__name__} has its own {name}")
-    if isinstance(data, FiniteSumDataModule) and data.tensors is None:
+    is_computed = hasattr(inspect.getattr_static(data, "tensors"), "__get__")
+    if is_computed or (plain_data is FiniteSumDataModule and data.tensors is None):
         raise NotTraceable("its data is not a fixed set of tensors")
     if tuple(game.default_monitors) != Game.default_monitors or game.automatic_optimization:
         raise NotTraceable(f"{type(game).__name__} changes how a Trainer is set up")
@@ -66,6 +68,12 @@ class Refusing:
 
     # Any other operator raises a TypeError.
     __setattr__ = __getitem__ = __mod__ = __eq__ = __hash__ = __bool__ = _refuse
+
+
+def _has_own_move(method: Method) -> bool:
+    is_plain = getattr(method.move, "__func__", None) in (Method.move, Lookahead.move)
+    inner = isinstance(method, Lookahead) and _has_own_move(method.method)
+    return inner or not (is_plain and method.can_be_batched())
 
 
 def _overrides(owner: object, base: type) -> list[str]:

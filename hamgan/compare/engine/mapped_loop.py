@@ -34,13 +34,15 @@ class MappedLoop:
     def _steps(self, start: int, stop: int) -> Tensors:
         seeds = self.seeds
         tensors = _stacked([seed.carry for seed in seeds]) | self._constants
-        tables = _stacked([{k: v[start:stop] for k, v in seed.tables.items()} for seed in seeds])
+        tables = _stacked(
+            [{k: v[start:stop] for k, v in seed.plan.tables.items()} for seed in seeds]
+        )
         for k in range(start, stop):
             tensors.update({name: table[:, k - start] for name, table in tables.items()})
             self._step = self._step or self._mapped_step(tensors)
             tensors.update(self._step(tensors))
             for index, seed in enumerate(seeds):
-                if seed.due[k].any():
+                if seed.plan.due[k].any():
                     _follow_events(seed, index, k, tensors)
             if not (tensors["x"].sum(1) + tensors["loss"]).isfinite().all():
                 raise FloatingPointError

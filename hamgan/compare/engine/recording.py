@@ -118,6 +118,12 @@ class Recorded(Tensor):
     def __int__(self) -> int:
         return int(self.item())
 
+    def __index__(self) -> int:
+        return operator.index(self.item())
+
+    def __bool__(self) -> bool:
+        return bool(self.item())
+
     def __repr__(self) -> str:  # type: ignore[override]
         return repr(self.tolist())
 

@@ -6,7 +6,6 @@ from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from hamgan.compare.engine.graph import Tensors
-from hamgan.compare.engine.hooks import Refusing
 from hamgan.compare.engine.optimizers import Options
 from hamgan.compare.engine.recording import record
 from hamgan.data.sampling import Floats
@@ -17,13 +16,9 @@ from hamgan.support.private import mark_stepped
 
 
 class Schedule:
-    """A row has each group's step size and its momentum, which for Adam is β1.
+    """A row has each group's step size and its momentum, which for Adam is β1."""
 
-    Args:
-        refusals: As for `Refusing`.
-    """
-
-    def __init__(self, solver: Solver, refusals: list[str]) -> None:
+    def __init__(self, solver: Solver) -> None:
         self._scheduler, self._layout = solver.scheduler, solver.layout
         self._groups = solver.optimizer.param_groups
         if isinstance(self._scheduler, ReduceLROnPlateau):
@@ -31,10 +26,7 @@ class Schedule:
         self.is_constant = self._scheduler is None
         self._first = [dict(group) for group in self._groups]
         self._first_lr = solver.lr()
-        if not self.is_constant:
-            mark_stepped(solver.optimizer)
-            reason = "its scheduler reads the optimiser's state"
-            vars(solver.optimizer)["state"] = Refusing(reason, refusals)
+        mark_stepped(solver.optimizer)
 
     def first_row(self) -> Tensor:
         return torch.tensor([*map(_scheduled, self._first)], dtype=torch.float64)

@@ -40,7 +40,7 @@ class _TooManyChunks(NotTraceable):
     pass
 
 
-class Stages:
+class StageRecorder:
     """The stages pass tensors to each other by name.
 
     Attributes:
@@ -50,19 +50,19 @@ class Stages:
     """
 
     def __init__(self, solver: Solver, state: State, refusals: list[str]) -> None:
-        self._solver, self._refusals = solver, refusals
+        self.solver, self._refusals = solver, refusals
         layout, data = solver.layout, solver.data
         solver.field.chunking.plan(solver.field, data.size)  # It tries passes out, unrecorded.
         self._tensors = [moved(each, layout.device, layout.dtype) for each in data.tensors or ()]
         self._optimizer = PureOptimizer(solver.optimizer, layout, solver.turns)
-        self.schedule = Schedule(solver, refusals)
+        self.schedule = Schedule(solver)
+        for each in solver.optimizer, *getattr(solver.optimizer, "optimizers", ()):
+            vars(each)["state"] = Refusing("it reads the optimiser's state", refusals)
         self._buffers = layout.buffers()
-        if not all(isinstance(value, Tensor) for value in state.values()):
-            raise NotTraceable("its rule's state holds more than tensors")
+        _check_state(state, layout.parameters)
         x = layout.read()
-        self._is_adaptive = solver.field.projection and not isinstance(solver.optimizer, SGD)
-        if self._is_adaptive:  # Its first call looks at the projection, and cannot be recorded.
-            solver.field.projection.for_adaptive_step(x, x)
+        is_sgd = isinstance(solver.optimizer, SGD)
+        self._is_adaptive = solver.field.projection.ties_entries and not is_sgd
         self.carry = {"x": x, "loss": x.new_zeros(())} | _named("state", state)
         self.carry |= _named("optimizer", self._optimizer.start(x))
         self.step_inputs: Tensors = {}
@@ -72,13 +72,6 @@ class Stages:
             self.step_inputs["weights"] = torch.from_numpy(block.weights[0]).to(x.dtype)
         if not self.schedule.is_constant:
             self.step_inputs["schedule"] = self.schedule.first_row()
-
-    def record_one_pass(self) -> None:
-        def one_pass(given: Tensors) -> Tensors:
-            self._field({}).evaluate(given["x"], self._draw(given).i)
-            return {}
-
-        self._record(one_pass, "pass")
 
     def record_survey(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
         """`Field.survey` of all the data, as a graph, which takes a third of the time."""
@@ -90,7 +83,7 @@ class Stages:
             results = graph({"x": x} | graph.constants)
             return results["xi"], results["losses"]
 
-        graph = record(survey, {"x": self.carry["x"]}, "survey", self._solver.layout.parameters)
+        graph = record(survey, {"x": self.carry["x"]}, "survey", self.solver.layout.parameters)
         return replay
 
     def record(self) -> list[Stage]:
@@ -99,17 +92,14 @@ class Stages:
         # A buffer counts as a constant until it is seen to change.
         while names != (names := [*part(self.carry, "buffer")]):
             step = self._record(self._step, "step")
-        events = [self._event(event, k) for k, event in enumerate(self._solver.rule.events)]
+        events = [self._event(event, k) for k, event in enumerate(self.solver.rule.events)]
         return [step, *events]
 
     def _step(self, given: Tensors) -> Tensors:
         """What `Solver.take_turns` does, with no effect on the game or the optimiser."""
-        rule, turns = self._solver.rule, self._solver.turns
-        field, draw, row = (
-            self._field(part(given, "buffer")),
-            self._draw(given),
-            given.get("schedule"),
-        )
+        rule, turns = self.solver.rule, self.solver.turns
+        field = self._field(part(given, "buffer"))
+        draw, row = self._draw(given), given.get("schedule")
         number: Any = Refusing("it has a term at some steps only", self._refusals)
         field.step.number, lr = number, self.schedule.lr(row)
         x, state, moments = given["x"], part(given, "state"), part(given, "optimizer")
@@ -153,12 +143,12 @@ class Stages:
         def follow(given: Tensors, traced: bool = True) -> Tensors:
             field = self._field(part(given, "before/buffer"), traced)
             arguments = field, given["before/x"], given["x"], part(given, "state")
-            x, state = self._solver.rule.follow(event, *arguments)
+            x, state = self.solver.rule.follow(event, *arguments)
             return {"x": x} | _named("state", state)
 
         def follow_eagerly(given: Tensors) -> Tensors:
-            self._solver.layout.write(given["x"])
-            self._solver.layout.write_buffers(part(given, "before/buffer"))
+            self.solver.layout.write(given["x"])
+            self.solver.layout.write_buffers(part(given, "before/buffer"))
             new = follow({name: given[name].clone() for name in self.carry}, traced=False)
             if self._latest_field.step.cost != cost:
                 raise NotTraceable("the cost of one of its events varies")
@@ -172,23 +162,22 @@ class Stages:
             return Stage(follow_eagerly, cost)
 
     def _record(self, function: Callable[[Tensors], Tensors], name: str) -> Stage:
-        live = [*self._solver.layout.parameters, *part(self.carry, "buffer").values()]
+        live = [*self.solver.layout.parameters, *part(self.carry, "buffer").values()]
         inputs = self.carry | self.step_inputs
-        graph = record(
-            lambda given: self._checked(function(given)), inputs, name, live, self._refusals
-        )
+        graph = record(lambda t: self._checked(function(t)), inputs, name, live, self._refusals)
         return Stage(graph, self._latest_field.step.cost)
 
     def _checked(self, new: Tensors) -> Tensors:
-        for name, value in new.items():
-            old = self.carry.get(name)
-            if not isinstance(value, Tensor) or old is None or _kind(old) != _kind(value):
-                raise NotTraceable(f"its {name} is new after a step, or of another shape or type")
+        for name in (*new, *_named("state", part(self.carry, "state"))):
+            if _kind(new.get(name)) != _kind(self.carry.get(name)) or name not in self.carry:
+                raise NotTraceable(f"its {name} comes or goes, or changes its shape or type")
+        if vars(self._latest_field).keys() - vars(self.solver.field).keys():
+            raise NotTraceable("its rule keeps something on the field")
         return new
 
     def _field(self, buffers: Tensors, traced: bool = True) -> Field:
         """A field of its own for a stage, in which these buffers have their present values."""
-        field = self._solver.field
+        field = self.solver.field
 
         def chunks(_: Field, subset: Indices | None) -> Iterable[Batch]:
             if traced and field.data.size > _MOST_CHUNKS * field.data.chunk_size:
@@ -199,7 +188,7 @@ class Stages:
         return self._latest_field
 
     def _draw(self, given: Tensors) -> Draw:
-        data, indices = self._solver.data, given["indices"]
+        data, indices = self.solver.data, given["indices"]
         joined = Batch([each.index_select(0, indices) for each in self._tensors], len(indices), 0)
         return Draw(joined, data.batch_size, data.pairs).traced(joined, given.get("weights"))
 
@@ -213,5 +202,13 @@ def _named(kind: str, tensors: Tensors) -> Tensors:
     return {f"{kind}/{key}": value for key, value in tensors.items()}
 
 
-def _kind(tensor: Tensor) -> object:
-    return tensor.shape, tensor.dtype
+def _kind(value: object) -> object:
+    return (value.shape, value.dtype) if isinstance(value, Tensor) else None
+
+
+def _check_state(state: State, parameters: Iterable[Tensor]) -> None:
+    if not all(isinstance(value, Tensor) for value in state.values()):
+        raise NotTraceable("its rule's state holds more than tensors")
+    live = {parameter.untyped_storage().data_ptr() for parameter in parameters}
+    if any(value.untyped_storage().data_ptr() in live for value in state.values()):
+        raise NotTraceable("its rule's state shares the memory of a parameter")

@@ -13,7 +13,7 @@ from torch.nn import functional as F
 from torch.optim import SGD, Adam, lr_scheduler
 
 import hamgan
-from tests.compare.engine.routes import Case, Quadratic, Rows
+from tests.compare.engine.routes import Case, Quadratic, Rows, sgda
 
 CALLS = [0]
 
@@ -185,6 +185,11 @@ def counts(self, batch):
     return self.u.sum() * (self.calls > 1000)
 
 
+def counts_to_three(self, batch):
+    self.calls = min(self.calls + 1, 3)
+    return self.calls * self.u.sum()
+
+
 def counts_in_a_global(self, batch):
     CALLS[0] += 1
     return 0
@@ -247,6 +252,28 @@ def rule(change):
     return method(start=zero_state, direction=direction)
 
 
+def counting_event(self):
+    calls = []
+
+    def action(field, before, x, state):
+        calls.append(1)
+        return x / len(calls), {}
+
+    return [hamgan.Event(lambda k, coins: k == 5, action)]
+
+
+def growing_batches(self):
+    def action(field, before, x, state):
+        field.data.batch_size += 1
+        return x, {}
+
+    return [hamgan.Event(lambda k, coins: k == 5, action)]
+
+
+class FreshRows(hamgan.GameDataModule):
+    tensors = property(lambda self: Rows().tensors)
+
+
 def optimizer_with(change):
     def make(groups):
         change(optimizer := SGD(groups))
@@ -291,9 +318,9 @@ REFUSED = [
     ("game.a", having(lambda self, _: self.a.__iadd__(1)[0], a=lambda: np.zeros(1))),
     (
         "in place",
-        having(lambda self, _: torch.from_numpy(self.a).add_(1)[0], a=lambda: np.zeros(1)),
+        having(lambda self, _: torch.from_numpy(self.a).mul_(2)[0], a=lambda: np.zeros(1)),
     ),
-    ("in place", having(lambda self, _: self.t.add_(1).sum(), t=lambda: torch.zeros(1))),
+    ("in place", having(lambda self, _: self.t.mul_(2).sum(), t=lambda: torch.zeros(1))),
     ("in place", game(lambda self, _: self.u.data.clamp_(-9, 9).sum())),
     ("`data`", having(assigns_data, anchor=buffer)),
     ("keeps a tensor", having(reads_the_last_call, last=lambda: torch.zeros(3))),
@@ -315,8 +342,16 @@ REFUSED = [
     ),
     ("own parameters", game(project=lambda self, parameters: {"u": self.u.detach().clamp(-1, 1)})),
     ("in place", rule(lambda self, xi, state: state["last"].add_(xi) is None)),
-    ("is new after a step", rule(lambda self, xi, state: {"other": xi})),
-    ("another shape", rule(lambda self, xi, state: {"last": xi[:2]})),
+    ("comes or goes", rule(lambda self, xi, state: {"other": xi})),
+    ("comes or goes", rule(lambda self, xi, state: state.clear())),
+    ("shares the memory", method(start=lambda self, field, x: {"u": field.game.u.detach()})),
+    ("events[0]", method(events=counting_event)),
+    ("data.batch_size", method(events=growing_batches)),
+    ("`move`", {"method": lambda: type("Mine", (hamgan.Lookahead,), {"move": nothing})(sgda())}),
+    ("fixed set of tensors", {"data": FreshRows}),
+    ("game.calls changes", having(counts_to_three, calls=int)),
+    ("tensor's value", game(lambda self, batch: torch.tensor([batch[3][0]]).sum())),
+    ("its shape", rule(lambda self, xi, state: {"last": xi[:2]})),
     ("method.k changes", rule(lambda self, *_: setattr(self, "k", getattr(self, "k", 0) + 1))),
     ("shares the memory", having(lambda self, _: setattr(self, "b", self.u.data) or 0, b=buffer)),
     ("keeps a tensor", game(keeps_small_batches, metrics=lambda self: {"a/b": self.kept.sum()})),

@@ -61,6 +61,7 @@ def pointwise(a, b, rows):
         *(torch.where(a < b, a, -math.inf), a.masked_fill(b > 0, 2), (a >= 0.1) * b),
         *((a > 0) & (b > 0), (a > 0) | (b > 0), ~(a > 0), (a > 0) + (b > 0), a.logical_not()),
         *(a.logical_and(b > 0), a.logical_or(b > 0), F.logsigmoid(a), a.float(), a.double()),
+        torch.ops.aten.hardsigmoid_backward(a.cos(), 2 * a.nan_to_num()),
         *(rows + 1, rows * rows, rows / 2, rows < 1.5, rows.to(a), (rows - 3).abs()),
     ]
 

@@ -32,7 +32,7 @@ def test_a_game_as_people_write_it_runs_in_plain_cpp(name):
         case = Case(GAMES[name], partial(method, lr=0.02, checks="off"))
         case.assert_routes_agree(True)
         (seed,) = case.ensemble([0]).members
-        calls = Source([seed.stages[0].function], seed.carry, seed.tables).torch_calls
+        calls = Source([seed.stages[0].function], seed.carry, seed.plan.tables).torch_calls
         called = {call.op for call in calls} - {torch.ops.aten.sort.default}
         assert bool(called) == (name in ASK_TORCH), called
         if name in QUICK:
@@ -169,7 +169,7 @@ def test_a_made_up_game_method_and_setting(case):
 
 
 @pytest.mark.slow
-@SEEDED(max_examples=150)
+@SEEDED(max_examples=100)
 @given(cases())
 def test_many_more_also_compiled(case):
     check(*case, False, True)

@@ -80,5 +80,7 @@ def _compute(call: Node, addresses: Any, view: Callable[[int, Tensor], Tensor]) 
 def _view(address: int, like: Tensor, real: torch.dtype) -> Tensor:
     """An array of the loop's, as a tensor."""
     dtype = real if like.dtype == torch.bool else like.dtype
-    memory = (ctypes.c_char * (max(like.numel(), 1) * dtype.itemsize)).from_address(address)
-    return torch.frombuffer(memory, dtype=dtype)[: like.numel()].view(like.shape)
+    if not like.numel():  # It has no address.
+        return torch.empty(like.shape, dtype=dtype)
+    memory = (ctypes.c_char * (like.numel() * dtype.itemsize)).from_address(address)
+    return torch.frombuffer(memory, dtype=dtype).view(like.shape)

@@ -59,6 +59,7 @@ POINTWISE = {
     "relu": "most(a, T(0))",
     "threshold_backward": "b <= c ? T(0) : a",
     "sigmoid_backward": "a * (1 - b) * b",
+    "hardsigmoid_backward": "magnitude(b) < 3 ? a * T(1.f / 6) : T(0)",  # torch rounds it so too.
     "tanh_backward": "a * (1 - b * b)",
 }
 _POWERS = {0: "T(1)", 1: "a", 2: "a * a", 3: "a * a * a", 0.5: "sqrt(a)", -0.5: "1 / sqrt(a)"}

@@ -125,8 +125,8 @@ class Source:
         if results and (operation := _operation(self._program, call, results[0])):
             try:
                 return operation(*args, **kwargs)
-            except (Unsupported, TypeError, IndexError):  # It does not take these arguments.
-                pass
+            except (Unsupported, TypeError, IndexError, ZeroDivisionError):
+                pass  # It does not take these arguments, or a tensor with no axis.
         elif decomposed := _decomposed(call, f"decomposed/{len(self.constants)}", depth):
             self.constants |= decomposed.constants
             inputs = {
