@@ -81,7 +81,7 @@ def recipe_ways(recipe: str, method: str) -> dict[str, Way]:
         "LSVRHG": {"p": plain_loops.REFRESH_P},
         "SVRE": {"p": plain_loops.REFRESH_P, "restart_p": 0},
     }.get(method, {})
-    steps = STEPS // 4 if recipe == "pinn" else 4 * STEPS
+    steps = STEPS // 4 if recipe == "pinn" else STEPS  # JAX is slower for more.
     builder, own = engine(config, method, steps, lr=RECIPE_LR, **arguments)
     seeds = [for_jax(recipe, builder, seed) for seed in range(SEEDS)]
     scans = jax_loops.recipe_scans(recipe, method, RECIPE_LR, RECIPE_BATCH, steps, seeds)
