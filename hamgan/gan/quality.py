@@ -159,7 +159,7 @@ class QualityMonitor(Monitor):
             return None
         if self.features is None and self.data.processes.rank == 0:
             log.info(
-                f"Quality is estimated on a random projection of each sample's {size:,} values to "
+                f"Quality is measured on a random projection of each sample's {size:,} values to "
                 f"{PROJECTED_SIZE}. With quality.features torch.nn.Flatten it uses them all."
             )
         return RandomProjection(spec.shape)
