@@ -28,7 +28,7 @@ method:
 monitor:
   every: 2000
 quality:
-  every: 500
+  every: 1000
   features: {class_path: hamgan.metrics.LearnedFeatures}
 checkpoint:
   best: quality/frechet

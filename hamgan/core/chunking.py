@@ -29,11 +29,11 @@ class Chunks:
     then shuffled into even chunks: of a multiple of the batch size, or of that, if it must be.
 
     Args:
-        small: Make no chunk larger than training's batches, so that a pass fits where a step does.
+        most: A limit besides the data's `chunk_size`. With it, the chunks are always even.
     """
 
-    def __init__(self, small: bool = False) -> None:
-        self._small = small
+    def __init__(self, most: int | None = None) -> None:
+        self._most = most
         self._plans: dict[int, list[Indices] | None] = {}
 
     def __call__(self, field: "Evaluator", subset: Indices | None) -> Iterable[Batch]:
@@ -50,7 +50,7 @@ class Chunks:
     def plan(self, field: "Evaluator", n: int) -> list[Indices] | None:
         """The indices of each chunk's components, or None for the data's own chunks."""
         if n not in self._plans:
-            self._plans[n] = _choose(field, n, self._small)
+            self._plans[n] = _choose(field, n, self._most)
         return self._plans[n]
 
 
@@ -77,10 +77,10 @@ def losses_on(field: "Evaluator", indices: Indices) -> Tensor | None:
         return None
 
 
-def _choose(field: "Evaluator", n: int, small: bool) -> list[Indices] | None:
+def _choose(field: "Evaluator", n: int, most: int | None) -> list[Indices] | None:
     data = field.data
     batch, count = pass_size(data), data.processes.count
-    chunk = min(data.chunk_size, batch) if small else data.chunk_size
+    chunk = min(data.chunk_size, most or data.chunk_size)
 
     def takes(sizes: Iterable[int]) -> bool:
         others = set(sizes) - {0, batch}
@@ -89,7 +89,7 @@ def _choose(field: "Evaluator", n: int, small: bool) -> list[Indices] | None:
     shares = {len(Processes(rank, count).share(n)) for rank in range(count)}
     is_one_chunk = n <= chunk and count == 1
     sizes = (size for share in shares for size in (min(share, chunk), share % chunk))
-    if not small and (is_one_chunk or not _is_coupled(field, batch)) and takes(sizes):
+    if most is None and (is_one_chunk or not _is_coupled(field, batch)) and takes(sizes):
         return None
     for plan in _even_plans(stream(data.seed, "chunks").permutation(n), chunk, batch):
         if takes(map(len, plan)):

@@ -20,7 +20,7 @@ from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game, game_and_data
 from hamgan.games.trainer_support import callbacks_of, default_dtype
 from hamgan.methods.base import Method
-from hamgan.monitors.measures import has_large_samples
+from hamgan.monitors.measures import largest_chunk
 from hamgan.solver.solver import Solver
 from hamgan.support.errors import check_count
 from hamgan.support.private import checkpoint_triggers
@@ -180,7 +180,7 @@ class Monitor(L.Callback):
     def _prepare(self) -> None:
         # The solver has checked its field. A copy of it shares nothing that measuring changes.
         field = self.solver.field if self.solver else checked_field(self.game, self.data)
-        chunks = Chunks(small=has_large_samples(self.data))
+        chunks = Chunks(largest_chunk(self.data))
         self.field = field.for_checks().fresh(field.layout.buffers(), chunks)
         self.prepare()
 

@@ -20,6 +20,7 @@ SUBSET = 2048  # components in each half of an estimate of H
 LARGE_SAMPLE = 512  # values
 #: Of large samples, a half has one for every 100 that have been trained on, within these limits.
 _TRAINED_PER_MEASURED, _FEWEST, _MOST = 100, 16, 320
+_HEAVY_BATCH = 2**18  # values
 _CHEAP = 2**19  # values, which a half may have from the start
 
 
@@ -99,6 +100,15 @@ class Measures:
 def has_large_samples(data: FiniteSum) -> bool:
     """Whether they are so large, as images are, that a full pass is worth many steps."""
     return _values_per_sample(data) > LARGE_SAMPLE
+
+
+def largest_chunk(data: FiniteSum) -> int | None:
+    """The limit of a monitor's chunks, where samples are large."""
+    values, batch = _values_per_sample(data), pass_size(data)
+    if values <= LARGE_SAMPLE:
+        return None
+    # A pass holds all players' graphs, where a turn holds one. Batch statistics need a few samples.
+    return batch // 2 if values * batch > _HEAVY_BATCH and batch >= 8 else batch
 
 
 def large_sample_interval(data: FiniteSum) -> int:

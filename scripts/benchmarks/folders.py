@@ -25,7 +25,7 @@ import hamgan
 from hamgan.solver.solver import Solver
 from hamgan.sources import image_cache
 
-IMAGES, TURNS, STEPS = 1000, 25, 4
+IMAGES, TURNS, STEPS = 1000, 40, 4
 
 
 def write_photos(folder: Path) -> None:

@@ -35,7 +35,7 @@ from hamgan.sources import open_source
 #: name: (config, or None for a stock Trainer; image size; steps taken; steps of the whole run)
 CASES = {
     "images_32": ("images", 32, 200, 20_000),
-    "images_256": ("images", 256, 9, 20_000),
+    "images_256": ("images", 256, 5, 20_000),
     "stock_32": (None, 32, 60, 20_000),
     "stock_256": (None, 256, 3, 20_000),
     "pairs": ("pairs", 64, 20, 10_000),
@@ -103,7 +103,8 @@ def run(case: str, source: str, monitored: bool) -> None:
         off = [] if monitored else [hamgan.ConvergenceMonitor(0), hamgan.QualityMonitor(0)]
         method = hamgan.AlternatingGDA(2e-4, optimizer=torch.optim.Adam)
         trainer = L.Trainer(max_steps=Parts.whole, callbacks=[method, Parts(), *off])
-        trainer.fit(game, hamgan.GANDataModule(source, image_size=size))
+        batch = 64 if size == 32 else 16
+        trainer.fit(game, hamgan.GANDataModule(source, batch_size=batch, image_size=size))
     words = ["--trainer.callbacks+", "__main__.Parts", *([] if monitored else OFF)]
     words += ["--data.source", source, "--data.image_size", str(size)] if size else []
     words += ["--data.source", "breast_cancer"] if config == "table" else []

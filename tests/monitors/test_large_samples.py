@@ -52,13 +52,13 @@ def exact_hamiltonian(game, data):
     return sum(float(each.square().sum()) for part in parts for each in part) / 2
 
 
-def test_a_short_run_estimates_from_a_few_of_trainings_batches(caplog):
+def test_a_short_run_estimates_from_a_few_small_batches(caplog):
     bare, watched, data = Counting(192), Counting(192), data_of(images(100, 192))
     run(bare, data, 1)
     with caplog.at_level(logging.INFO, "hamgan"):
         run(watched, data, 1, hamgan.ConvergenceMonitor())
-    # Two measurements, of two halves of 16, and no pass to set them up.
-    assert watched.sizes == bare.sizes + 8 * [BATCH]
+    # One pass to try the size, and two measurements of two halves of 16.
+    assert sorted(watched.sizes) == sorted(bare.sizes + 17 * [BATCH // 2])
     assert "unbiased estimate" in caplog.text
     assert_equal(watched.state_dict(), bare.state_dict())
 
