@@ -16,7 +16,8 @@ from hamgan.core.checks.first_pass import check_second_derivative, describe_fail
 from hamgan.core.draw import columns
 from hamgan.core.field import Field
 from hamgan.games.trainer_support import check_callbacks, default_dtype
-from hamgan.monitors.measures import SUBSET
+from hamgan.metrics import LearnedFeatures
+from hamgan.monitors.measures import SUBSET, has_large_samples
 from hamgan.runs.step_cost import StepCost
 from hamgan.runs.trainer import as_list
 from hamgan.runs.weights import StartFromWeights
@@ -35,7 +36,9 @@ def check(arguments: Arguments) -> int:
     compiled, method.compile = method.compile, False  # compiling takes longer than all the rest
     checks, method.checks = method.checks, "off"  # they run below, before the verdict
     quality.count, monitor = _QUALITY_COUNT, parts["monitor"]
-    monitor.exact_up_to = min(monitor.exact_up_to, 2 * SUBSET)
+    monitor.exact_up_to = 0 if has_large_samples(data) else min(monitor.exact_up_to, 2 * SUBSET)
+    if isinstance(quality.features, LearnedFeatures):
+        quality.features.steps, quality.features.most_images = 1, _QUALITY_COUNT
     monitor.gives_verdict = monitor.announces = False
     start: dict[str, Tensor] = {}
     keep = LambdaCallback(on_train_start=lambda *_: start.update(copy.deepcopy(game.state_dict())))
@@ -113,7 +116,7 @@ def _time(seconds: float, steps: float, compiled: bool) -> str:
 def _gradient_is_right(field: Field, one_sided: bool, found: list[str]) -> bool:
     try:
         error = gradient_error(field, one_sided=one_sided)
-    except (RuntimeError, TypeError, ValueError) as failure:
+    except Exception as failure:  # the user's own code, which may insist on float32
         _show("∇H", f"NOT CHECKED, as it failed in float64: {describe_failure(failure)}")
         return True
     if math.isinf(error):

@@ -12,7 +12,7 @@ from hamgan.core.checks.constraints import wrong_projection
 from hamgan.core.checks.finite_differences import TOLERANCE, gradient_error, suspects
 from hamgan.core.checks.first_pass import FIRST_ORDER_METHODS, describe_failure, first_batch
 from hamgan.core.checks.hidden_state import Snapshot
-from hamgan.core.chunking import losses_on
+from hamgan.core.chunking import losses_on, pass_size
 from hamgan.core.field import Field
 from hamgan.support.randomness import seeded
 
@@ -37,7 +37,7 @@ def findings(field: Field, second_order: bool, one_sided: bool = False) -> list[
         try:
             with seeded(0, field.layout.device):
                 found += check(field)
-        except (RuntimeError, TypeError, ValueError, MemoryError) as error:
+        except Exception as error:  # A check never stops a run that would train.
             log.info(f"{subject} could not be checked: {describe_failure(error)}.")
         finally:
             before.restore()
@@ -76,7 +76,8 @@ def _hidden_state(field: Field) -> list[str]:
 
 def _summed_losses(field: Field) -> list[str]:
     """A mean stays as it is when a batch is given twice over, and a sum doubles."""
-    batch = np.arange(first_batch(field).size) % field.data.size
+    # A quarter of a batch, so that the check needs no more memory than a step.
+    batch = np.arange(max(pass_size(field.data) // 4, 2)) % field.data.size
     once, sums = losses_on(field, batch), list(range(len(field.layout.players)))
     for times in 2, 4:  # twice, as noise may double a loss that is near 0
         again = losses_on(field, np.tile(batch, times)) if sums else None
