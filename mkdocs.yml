@@ -39,6 +39,7 @@ nav:
   - Tutorials:
       - Your own GAN: tutorials/gan.md
       - Your own table: tutorials/table.md
+      - Your own min-max problem: tutorials/minmax.md
       - Your own method: tutorials/method.md
   - Concepts:
       - hamiltonian.md
@@ -65,6 +66,17 @@ nav:
           - recipes/infogan.md
           - recipes/autoencoder.md
           - recipes/cyclegan.md
+  - For a min-max problem:
+      - implicit.md
+      - Recipes:
+          - Overview: minmax/README.md
+          - minmax/instruments.md
+          - minmax/policy_evaluation.md
+          - minmax/auc.md
+          - minmax/lagrangian.md
+          - minmax/worst_group.md
+          - minmax/matrix_game.md
+          - minmax/pinn.md
   - For a table:
       - tables.md
       - report.md

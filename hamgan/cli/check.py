@@ -75,7 +75,10 @@ def check(arguments: Arguments) -> int:
     if diverged is not None:  # after ∇H, since a wrong one would be the cause
         print(f"hamgan: {diverged}", file=sys.stderr)
         return FAILED
-    _show("Time", _time(cost.seconds, trainer.estimated_stepping_batches, compiled))
+    if method.outcome is None:
+        _show("Time", _time(cost.seconds, trainer.estimated_stepping_batches, compiled))
+    else:
+        _show("Steps", f"it ended by itself at step {trainer.global_step}. {method.outcome}")
     _show("Memory", f"{cost.memory.peak / 1e6:,.1f} MB of tensors, beside the weights and the data")
     print("Ready to train.")
     return FINISHED

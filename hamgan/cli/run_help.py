@@ -24,7 +24,7 @@ Train a game. The run's files go to runs/NAME/version_N.
   --seed_everything N       the seed (default: 0)
 
 The method:
-  --method NAME             such as Consensus or AlternatingGDA, or module.YourClass
+  --method NAME             such as Implicit, Consensus, AlternatingGDA or module.YourClass
   --method.lr LR            the step size: a number, one for each player, or auto
   --method.weight W         Consensus: the weight of the Hamiltonian term
   --method.compile true     compile the step; it needs a C++ compiler

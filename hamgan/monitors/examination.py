@@ -84,13 +84,13 @@ class Examination:
         return slope < _FLAT * spectrum.norm(jacobian) * size
 
     def has_way_down(self) -> bool:
-        """Whether H falls along the straight line to the linearised game's solution, as it must."""
+        """Whether the game is so nearly linear that H falls all the way along Newton's step."""
         model = self._model
         if self._newton_point is None:
             return False
-        for share in 0.03, 0.3:
+        for share in 0.1, 1.0:
             y = torch.lerp(model.x, self._newton_point, share)
             found = length(model.residual_at(y, model.true_xi(y)))
-            if not found < (1 - share / 2) * length(model.residual):
+            if not found < (1 - 0.8 * share) * length(model.residual):
                 return False
         return True

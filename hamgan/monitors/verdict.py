@@ -167,8 +167,8 @@ class Verdict:
             )
         return Outcome(
             "stalled",
-            f"it has stalled at a stationary point of H that is no equilibrium, with H/H0 at "
-            f"{self._relative:.2g}. {self._other_methods()}",
+            f"it has stalled at a stationary point of H that is no equilibrium, or close to one. "
+            f"H/H0 is {self._relative:.2g}. {self._other_methods()}",
         )
 
     def _other_methods(self) -> str:

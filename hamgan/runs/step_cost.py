@@ -77,3 +77,5 @@ class StepCost(L.Callback):
 
     def on_exception(self, *_: Any) -> None:
         self._tracking.close()
+
+    on_train_end = on_exception  # A method may end the run at its first step.

@@ -41,9 +41,9 @@ class Instance:
         return self.solve(*(t.double().numpy() for t in self.data.tensors or self.game.buffers()))
 
     def error(self, answer: np.ndarray) -> float:
-        """The largest difference, as a share of the answer's largest entry."""
+        """The largest difference, as a share of the answer's largest entry, or at least of 0.05."""
         found = (next(self.game.parameters()) * self.units).detach().numpy()
-        return float(abs(found - answer).max() / abs(answer).max())
+        return float(abs(found - answer).max() / max(abs(answer).max(), 0.05))
 
 
 def files(page: str) -> dict[str, str]:

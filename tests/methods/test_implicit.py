@@ -216,3 +216,16 @@ def test_it_replaces_the_method_of_a_shipped_config(config, command):
     assert found["metrics"]["hamiltonian/relative"] < 1e-24
     assert found["metrics"].get("distance/generator", 0) < 0.1
     assert len(scalars(folder, "implicit/gamma")) == found["step"]
+
+
+def test_a_large_game_keeps_its_units_unless_they_are_bad():
+    def units(sizes):
+        def value(x, y):
+            return y @ (2 * (u := sizes * x) - u.roll(1) - 1) + u @ u / 2 - y @ y / 20
+
+        method = solve(Formula(value, [0.0] * len(sizes), [0.0] * len(sizes)), checks="off")
+        assert method.outcome.kind == "solved" and method.memory.steps < 8
+        return method.solver.state["scale"]
+
+    assert (units(torch.ones(2000)) == 1).all()
+    assert units(torch.tensor([1e4] + [1.0] * 1999))[0] < 1e-3

@@ -9,7 +9,7 @@ from hamgan.core.field import Field
 from hamgan.solver.implicit.krylov import length
 from hamgan.solver.implicit.products import Products
 
-_PROBES, _ROUNDS = 3, 12
+_ROUNDS = 12
 _BADLY_SCALED, _BALANCED = 300, 10  # How far the norm of a row is from that of the median row.
 _LARGEST = 2.0**30
 
@@ -46,8 +46,9 @@ def balanced(
     """
     (scale, weight), generator = units, torch.Generator().manual_seed(seed)
     groups, allowed = field.projection.groups, _BADLY_SCALED
+    count = 3 if len(scale) <= 1000 else 6  # Among many rows, some would look small by chance.
     for attempt in range(_ROUNDS + 1):
-        probes = torch.randn(_PROBES, len(scale), generator=generator).to(scale)
+        probes = torch.randn(count, len(scale), generator=generator).to(scale)
         rows = _mean_squares([weight * scale * jacobian.matvec(scale * v) for v in probes])
         norm = float(rows.mean().sqrt())
         if not norm > 0 or attempt == _ROUNDS:
@@ -62,6 +63,7 @@ def balanced(
             break
         allowed = _BALANCED
         if _is_within(excess, allowed):
+            sizes = torch.where((sizes > 3) | (sizes < 1 / 3), sizes, 1)  # The rest is noise.
             scale = (scale / _power_of_two(sizes.sqrt()).to(scale)).clamp(1 / _LARGEST, _LARGEST)
         else:  # Osborne's balancing, which shrinks a player's rows and stretches its columns.
             change = _power_of_two(excess**0.25).to(scale)
