@@ -78,4 +78,5 @@ class StepCost(L.Callback):
     def on_exception(self, *_: Any) -> None:
         self._tracking.close()
 
-    on_train_end = on_exception  # A method may end the run at its first step.
+    def on_train_end(self, *_: Any) -> None:
+        self._tracking.close()  # A method may end the run at its first step.

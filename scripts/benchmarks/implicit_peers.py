@@ -215,9 +215,7 @@ def show_times(game: str, settings: dict[str, Any]) -> None:
     run(with_hamgan, game, 1000, SECONDS, {"name": "Implicit"})  # The first run loads libraries.
     contenders = [(with_hamgan, {"name": "Implicit"})]
     contenders += [(PEERS[peer][0], options) for peer, options in settings.items()]
-    clocks = [
-        [forgiven(f, game, seed, options) for f, options in contenders] for seed in range(3)
-    ]
+    clocks = [[forgiven(f, game, seed, options) for f, options in contenders] for seed in range(3)]
     times, texts = zip(*(cell(list(each)) for each in zip(*clocks, strict=True)), strict=True)
     print(f"| {game} | {' | '.join(texts)} | {times[0] / min(times[1:]):.2f} |", flush=True)
 
