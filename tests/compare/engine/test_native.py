@@ -105,7 +105,9 @@ def reduced(a, b, rows):
 
 def products(a, b, rows):
     square, stack = a.t() @ a, a.view(5, 2, 19)
+    picked = a[:, :35].reshape(5, 5, 7).clone().index_select(0, rows)[1]
     return [
+        *(picked @ b[:7], b[:5] @ picked, a[rows] @ b, a[rows].t() @ b[:5]),
         *(b @ b, a @ b, a[:, 0] @ a, a.t() @ a[:, 0], square, a @ a.t(), a[:, :3].t() @ a[:, 1:8]),
         *(a[rows] @ square, a[:, :1] @ a[:1], a @ b[:, None], stack @ stack.mT, b.outer(b)),
         *(F.linear(a, square, b), torch.addmm(b, a, square, beta=0.3, alpha=2)),

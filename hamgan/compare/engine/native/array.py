@@ -74,23 +74,13 @@ class Array:
         match self.parts:
             case (str(), Offset(_, (stride, 1)), "]"):
                 return self.address, stride, "InOrder()"
-            case (
-                str(name),
-                "(",
-                Offset(start, (0, 1)),
-                " + ",
-                str(index),
-                Offset(first, (1, 0)),
-                "]",
-                str(times),
-                ")",
-                "]",
-            ):
-                return (
-                    f"{name[:-1]} + {start}",
-                    int(times.removeprefix(" * ")),
-                    f"{index[:-1]} + {first}",
-                )
+            case (str(name), "(", Offset(start, (stride, 1)), " + ", *index, str(times), ")", "]"):
+                address = f"{name[:-1]} + {start}"
+                match index:
+                    case [str(numbers), Offset(first, (0, 0)), "]"]:  # It is one picked matrix.
+                        return f"{address} + {numbers}{first}]{times}", stride, "InOrder()"
+                    case [str(numbers), Offset(first, (1, 0)), "]"] if not stride:
+                        return address, int(times.removeprefix(" * ")), f"{numbers[:-1]} + {first}"
         return None
 
     def text(self, index: Sequence[str]) -> str:
