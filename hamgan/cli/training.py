@@ -107,7 +107,7 @@ def _is_latest(path: Path, folder: Path, step: int) -> bool:
 
 
 def _train(cli: RunCLI, trainer: L.Trainer, signals: StopOnSignal) -> tuple[str, int, int, str]:
-    """Train, and return the run's status, its last step and the exit code."""
+    """Train, and return the status, the last step, the exit code and the options for a resume."""
     try:
         trainer.fit(
             cli.model,

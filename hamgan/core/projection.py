@@ -42,8 +42,7 @@ class Projection:
         if not self:
             return x
         parts = self.layout.split(x)
-        given = self._named | {name: parts[k] for name, k in self._indices.items()}
-        for name, value in self.game.project(given).items():
+        for name, value in self.game.project(self._by_name(parts)).items():
             if name in self._indices and self._named[name].requires_grad:
                 parts[self._indices[name]] = value
         return self.layout.join(parts)
@@ -89,12 +88,11 @@ class Projection:
             return None
         layout = self.layout
         leaves = [part.requires_grad_() for part in layout.split(layout.read())]
-        given = self._named | {name: leaves[k] for name, k in self._indices.items()}
         groups = torch.arange(sum(layout.sizes), device=layout.device)
         own = groups.split(layout.sizes)
         try:
             with torch.enable_grad():
-                projected = self.game.project(given)
+                projected = self.game.project(self._by_name(leaves))
         except RuntimeError:  # It leaves torch, as a first-order method allows.
             return torch.zeros_like(groups)
         for name, value in projected.items():
@@ -117,6 +115,10 @@ class Projection:
     def _is_tied(self) -> Tensor:
         assert self.groups is not None
         return self.groups.bincount()[self.groups] > 1
+
+    def _by_name(self, parts: list[Tensor]) -> dict[str, Tensor]:
+        """All the game's parameters, with these in place of the players'."""
+        return self._named | {name: parts[k] for name, k in self._indices.items()}
 
     def _check(self) -> bool:
         if not self.game.is_constrained():

@@ -13,6 +13,7 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
 
+from hamgan.core.chunking import pass_size
 from hamgan.core.draw import Batch, Draw, Indices, Share, columns, map_columns, moved
 from hamgan.data.fingerprint import fingerprint
 from hamgan.data.importance import DiagonalSampling, GivenSampling
@@ -186,7 +187,7 @@ class GameDataModule(L.LightningDataModule):
 
     def trial_batch(self) -> Batch:
         """A batch to try the game on, which uses up no draw."""
-        size = min(self.batch_size, self.micro_batch_size or self.batch_size)
+        size = pass_size(self)
         with self.loading(0):
             return Batch(self.take(np.arange(size) % self.size), size, 0)
 

@@ -188,8 +188,7 @@ class QualityMonitor(Monitor):
         """A game's own `generate` may have another purpose, and must not stop its run."""
         self.field.begin()
         try:
-            rows = torch.arange(2)
-            self._samples(self.field.layout.read(), self._latents[rows], *self._partner(rows)[1:])
+            self._samples_of_rows(self.field.layout.read(), torch.arange(2))
         except Exception as error:
             self._warn_unused(f"{type(self.game).__name__}.generate failed ({error})")
             return False
@@ -213,6 +212,9 @@ class QualityMonitor(Monitor):
             return [self._generated(*(part[rows] for part in inputs))]
 
         return self._in_batches(x, batch, torch.arange(len(inputs[0])))[0]
+
+    def _samples_of_rows(self, x: Tensor, rows: Tensor) -> Tensor:
+        return self._samples(x, self._latents[rows], *self._partner(rows)[1:])
 
     def _partner(self, rows: Tensor) -> list[Tensor]:
         """Return the real samples and the conditions of these latents; [] if there are none."""
@@ -290,8 +292,7 @@ class QualityMonitor(Monitor):
         spec, real = self.data.spec, self._real.examples()
         if not spec.image:
             if self._projection:
-                rows = evenly_spaced(len(real), self.count)
-                values = self._samples(x, self._latents[rows], *self._partner(rows)[1:])
+                values = self._samples_of_rows(x, evenly_spaced(len(real), self.count))
             return {"samples": picture_of(spec, values, real)}
         side = _SIDE if max(spec.shape[1:]) <= _LARGEST_IN_FULL_GRID else _SIDE // 2
         return {

@@ -73,7 +73,7 @@ class Measures:
         if self._values <= LARGE_SAMPLE:
             return SUBSET
         data = self.field.data
-        trained_on = step * data.batch_size * data.processes.count
+        trained_on = step * data.total_batch_size
         wanted = max(trained_on // _TRAINED_PER_MEASURED, _CHEAP // self._values, _FEWEST)
         return pass_size(data) * math.ceil(min(wanted, _MOST) / pass_size(data))
 
@@ -113,7 +113,7 @@ def largest_chunk(data: FiniteSum) -> int | None:
 
 def large_sample_interval(data: FiniteSum) -> int:
     """The steps in which training sees enough samples to pay for the largest estimate of H."""
-    steps = _MOST * _TRAINED_PER_MEASURED / (data.batch_size * data.processes.count)
+    steps = _MOST * _TRAINED_PER_MEASURED / data.total_batch_size
     return 100 * min(math.ceil(steps / 100), 20)
 
 

@@ -69,12 +69,12 @@ def estimate_curvature(field: Field, x: Tensor, exact: bool = False) -> Curvatur
 def _disjoint_batches(field: Field) -> list[Batch]:
     """A component drawn twice would count double, which matters where components are sparse."""
     data, layout = field.data, field.layout
-    size, own = data.batch_size * data.processes.count, data.processes.rank * data.batch_size
+    size = data.total_batch_size
     count = max(1, min(data.size // size, max(_LEAST_BATCHES, _COMPONENTS // size)))
     rng = stream(data.seed, "curvature batches")
     chosen = rng.choice(data.size, (count, size), replace=size > data.size)
     with data.loading(0):
-        taken = [data.take(indices) for indices in chosen[:, own : own + data.batch_size]]
+        taken = [data.take(indices) for indices in data.own_part(chosen)]
     return [
         Batch(each, data.batch_size, k).to(layout.device, layout.dtype)
         for k, each in enumerate(taken)

@@ -33,6 +33,12 @@ class Descent:
         self.optimizer_step: OptimizerStep | None = None  # It is None without a trainer.
         self._step_size: tuple[list[float], Tensor] | None = None
 
+    @property
+    def needs_projected_direction(self) -> bool:
+        """Whether the optimiser scales each entry by itself, under a constraint that is no box."""
+        is_adaptive = not isinstance(self.optimizer, torch.optim.SGD)
+        return self.field.projection.ties_entries and is_adaptive
+
     def step(self, d: Tensor | Gradients, players: Collection[int] | None, counted: bool) -> None:
         """Move these players, or all, along −d, and then to the nearest allowed point."""
         layout, step = self.layout, self.optimizer_step
@@ -50,9 +56,7 @@ class Descent:
                 private.for_each.add_(views[span], parts[span], alpha=-lr)
             private.mark_stepped(self.optimizer)
         else:
-            if self.field.projection.ties_entries and not isinstance(
-                self.optimizer, torch.optim.SGD
-            ):
+            if self.needs_projected_direction:
                 flat = d if isinstance(d, Tensor) else layout.join(filled(d, layout.parameters))
                 d = self.field.projection.for_adaptive_step(layout.read(), flat)
             self._give(self._gradients(d) if isinstance(d, Tensor) else d, moving)

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import SGD
 
 from hamgan.compare.engine.graph import Graph, Tensors
 from hamgan.compare.engine.hooks import Refusing
@@ -61,8 +60,7 @@ class StageRecorder:
         self._buffers = layout.buffers()
         _check_state(state, layout.parameters)
         x = layout.read()
-        is_sgd = isinstance(solver.optimizer, SGD)
-        self._is_adaptive = solver.field.projection.ties_entries and not is_sgd
+        self._projects_direction = solver.descent.needs_projected_direction
         self.carry = {"x": x, "loss": x.new_zeros(())} | _named("state", state)
         self.carry |= _named("optimizer", self._optimizer.start(x))
         self.step_inputs: Tensors = {}
@@ -106,7 +104,7 @@ class StageRecorder:
 
         def descend(x: Tensor, d: Tensor, player: int | None) -> tuple[Tensor, Tensors]:
             groups, reached = self.schedule.groups(row), field.step.reached
-            d = field.projection.for_adaptive_step(x, d) if self._is_adaptive else d
+            d = field.projection.for_adaptive_step(x, d) if self._projects_direction else d
             x, new_moments = self._optimizer.step(x, d, moments, groups, player, reached)
             return field.projection(x), new_moments
 
