@@ -48,6 +48,8 @@ class GANDataModule(GameDataModule):
         decimal: The decimal mark, "." or ",".
         header: Whether the first row names the columns.
         array: The array of an .npz file with the samples.
+        flip: Mirror half of the real images of each step from left to right, with their conditions
+            if those are pictures or maps. Monitors and reports see the images as they are.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class GANDataModule(GameDataModule):
         decimal: str | None = None,
         header: bool | None = None,
         array: str | None = None,
+        flip: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(batch_size=batch_size, chunk_size=chunk_size, **kwargs)
@@ -98,6 +101,12 @@ class GANDataModule(GameDataModule):
             warn(
                 f"The labels in {label_column!r} are not used, and samples will have none. To "
                 "train on them, set --data.conditional true."
+            )
+        self._mirrors = flip and self.spec.image
+        if self._mirrors and latents == "fixed":
+            self._mirrors = False
+            warn(
+                "No image is mirrored: fixed latents make a finite sum, whose terms cannot change."
             )
         self.stream = None
         if isinstance(opened, Stream):
@@ -147,26 +156,40 @@ class GANDataModule(GameDataModule):
 
     def take(self, indices: Indices, step: int | None = None) -> list[Tensor]:
         if step is None or self.latents == "fixed":
-            latents = self._latents("fixed latents", indices)
+            latents = self._normal("fixed latents", indices, self.latent_shape)
         else:
             # Count samples over all steps and processes, so that sharing a batch changes nothing.
             count = self.pairs * self.batches * self.total_batch_size
             places = np.arange(step * count, (step + 1) * count).reshape(-1, self.total_batch_size)
             own = self.own_part(places).flatten()
-            latents = self._latents("fresh latents", own)
+            latents = self._normal("fresh latents", own, self.latent_shape)
         if self.stream is not None and step is not None:
             samples, labels = self.stream.take(own)
         else:
             samples, labels = self.samples.take(torch.from_numpy(indices))
+        if self._mirrors and step is not None:
+            is_flipped = self._normal("flips", own, (1,))[:, 0] > 0
+            samples = _mirrored(samples, is_flipped)
+            if labels is not None and _is_spatial(labels.shape[1:], self.spec.shape):
+                labels = _mirrored(labels, is_flipped)
         return [samples, latents] if labels is None else [samples, latents, labels]
 
     def fingerprint(self) -> str:
         return self.samples.fingerprint()
 
-    def _latents(self, purpose: str, rows: Indices) -> Tensor:
+    def _normal(self, purpose: str, rows: Indices, shape: tuple[int, ...]) -> Tensor:
         if (self.seed, purpose) not in self._keys:
             self._keys[self.seed, purpose] = derive_seed(self.seed, purpose)
-        return latent_rows(self._keys[self.seed, purpose], rows, self.latent_shape)
+        return latent_rows(self._keys[self.seed, purpose], rows, shape)
+
+
+def _mirrored(batch: Tensor, is_flipped: Tensor) -> Tensor:
+    return torch.where(is_flipped.view(-1, *[1] * (batch.ndim - 1)), batch.flip(-1), batch)
+
+
+def _is_spatial(condition: tuple[int, ...], image: tuple[int, ...]) -> bool:
+    """Whether it is a picture or a map, and no vector of attributes or sequence of embeddings."""
+    return len(condition) == 3 or condition == image[1:]
 
 
 def checked_latent_dim(latent_dim: int | Sequence[int]) -> int | tuple[int, ...]:
