@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from hamgan.core.passes import CURRENT_PASS
 from hamgan.support.errors import InputError, check_choice
 
 
@@ -56,6 +57,8 @@ AUGMENTATIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "colour": colour,
     "cutout": cutout,
 }
+#: Zhao et al.'s set. It has no flip, which would teach the generator mirrored writing.
+DEFAULT_AUGMENTATIONS = ("colour", "translation", "cutout")
 
 
 class Augmentation:
@@ -71,7 +74,10 @@ class Augmentation:
         for name in self.names:
             check_choice("Each of augment", name, AUGMENTATIONS)
 
-    def __call__(self, samples: Tensor, *condition: Tensor) -> list[Tensor]:
+    def __call__(
+        self, samples: Tensor, *condition: Tensor, probability: Tensor | float | None = None
+    ) -> list[Tensor]:
+        """Each transform changes each sample with this probability, or else always."""
         parts = [samples]
         if condition and samples.ndim == 4 and condition[0].ndim > 2:
             parts, condition = [samples, *condition], ()
@@ -81,14 +87,16 @@ class Augmentation:
                     f"size; their shapes are {tuple(samples.shape[1:])} and "
                     f"{tuple(parts[1].shape[1:])}. Resize the conditions, or leave augment out."
                 )
-        return [*self._changed(parts), *condition]
+        return [*self._changed(parts, probability), *condition]
 
-    def _changed(self, parts: list[Tensor]) -> Sequence[Tensor]:
+    def _changed(self, parts: list[Tensor], probability: Tensor | float | None) -> list[Tensor]:
         samples = parts[0]
         if self.module is not None:
             if len(parts) == 1:
-                return [self.module(samples.clone())]
-            return self.module(torch.cat(parts, 1)).split([part.shape[1] for part in parts], 1)
+                changed = [self.module(samples.clone())]
+            else:
+                changed = self.module(torch.cat(parts, 1)).split([p.shape[1] for p in parts], 1)
+            return _where(_chosen(samples, probability), changed, parts)
         if self.names and samples.ndim != 4:
             raise InputError(
                 "The named augmentations need images of (channels, height, width), but the "
@@ -97,5 +105,33 @@ class Augmentation:
             )
         for name in self.names:
             draw = torch.rand(len(samples), 3, dtype=samples.dtype, device=samples.device)
-            parts = [AUGMENTATIONS[name](part, draw) for part in parts]
+            if not _is_empty(chosen := _chosen(samples, probability)):
+                parts = _where(chosen, [AUGMENTATIONS[name](part, draw) for part in parts], parts)
         return parts
+
+
+def _chosen(samples: Tensor, probability: Tensor | float | None) -> Tensor | None:
+    """Which samples to change. None stands for all."""
+    if probability is None:
+        return None
+    return torch.rand(len(samples), device=samples.device) < probability
+
+
+def _is_empty(chosen: Tensor | None) -> bool:
+    """Only where looking is free: a GPU would be waited for, and a trace has no values."""
+    is_traced = (now := CURRENT_PASS.get()) is not None and now.traced
+    return chosen is not None and chosen.is_cpu and not is_traced and not chosen.any()
+
+
+def _where(chosen: Tensor | None, changed: list[Tensor], parts: list[Tensor]) -> list[Tensor]:
+    if chosen is None:
+        return changed
+    if changed[0].shape != parts[0].shape:
+        raise InputError(
+            f"augment changes the samples' shape from {tuple(parts[0].shape[1:])} to "
+            f"{tuple(changed[0].shape[1:])}, so it must change all. Set augment_probability=1."
+        )
+    return [
+        torch.where(chosen.view(-1, *[1] * (old.ndim - 1)), new, old)
+        for new, old in zip(changed, parts, strict=True)
+    ]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
+from numbers import Real
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -15,7 +16,8 @@ from hamgan.core.protocols import turn_shortcut
 from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game
 from hamgan.gan import outputs, suspicions
-from hamgan.gan.augmentation import Augmentation
+from hamgan.gan.adaptive import AdaptiveProbability
+from hamgan.gan.augmentation import DEFAULT_AUGMENTATIONS, Augmentation
 from hamgan.gan.average import Averaging, copy_of
 from hamgan.gan.calling import call_discriminator, call_generator, check_condition_is_used
 from hamgan.gan.data import GANDataModule, checked_latent_dim, shape_of
@@ -64,6 +66,9 @@ class GAN(Game):
         augment: Any of flip, translation, colour and cutout, or a differentiable module. It is
             applied to all that the discriminator sees.
         r1_every: Apply R1 at every k-th step, with k times the weight. Monitors see its mean.
+        augment_probability: The chance that each augmentation changes a sample, or "adaptive" to
+            follow how far the discriminator overfits (ADA). If it is not 1, `augment` is by default
+            colour, translation and cutout.
     """
 
     player_names = ("generator", "discriminator")
@@ -83,6 +88,7 @@ class GAN(Game):
         clip: float | None = None,
         augment: list[str] | nn.Module | str | None = None,
         r1_every: int = 1,
+        augment_probability: float | Literal["adaptive"] = 1.0,
     ) -> None:
         super().__init__()
         for name, network in ("generator", generator), ("discriminator", discriminator):
@@ -101,6 +107,7 @@ class GAN(Game):
         check_count("r1_every", r1_every)
         if clip is not None:
             check_positive("clip", clip)
+        _check_probability(augment_probability)
         self.generator = generator
         self.discriminator = discriminator
         self.loss = loss
@@ -111,9 +118,15 @@ class GAN(Game):
         self.reconstruction = reconstruction
         # A subclass may have a `clip` or an `augment` of its own, which must not turn these on.
         self._clip, self._reconstructs, self._r1_every = clip, reconstruction > 0, r1_every
-        self._augmentation = None if augment is None else Augmentation(augment)
+        self._augmentation: Augmentation | None = None
+        if augment is not None or augment_probability not in (0, 1):
+            self._augmentation = Augmentation(DEFAULT_AUGMENTATIONS if augment is None else augment)
+        is_adaptive = augment_probability == "adaptive"
+        self.adaptive_augmentation = AdaptiveProbability() if is_adaptive else None
+        self._probability = None if augment_probability in (1, "adaptive") else augment_probability
         self._kept: list[Forward] | None = None
         legacy.set_unless_taken(self, clip=clip, augment=augment, r1_every=r1_every)
+        legacy.set_unless_taken(self, augment_probability=augment_probability)
 
     @legacy.overridable
     def latent_shape(self) -> tuple[int, ...]:
@@ -134,11 +147,14 @@ class GAN(Game):
         for penalty in self._penalties(forward, real_logits, fake_logits):
             discriminator_loss = discriminator_loss + penalty
         generator_loss = self._with_reconstruction(generator_loss, real, fake, condition)
-        if not legacy.overrides_extra_losses(self, GAN):
-            return generator_loss, discriminator_loss
-        with self._keeping([forward]):
-            extra = _checked_terms(self.extra_losses(real, fake, batch[1], *condition))
-        return generator_loss + extra[0], discriminator_loss + extra[1]
+        losses = generator_loss, discriminator_loss
+        if legacy.overrides_extra_losses(self, GAN):
+            with self._keeping([forward]):
+                extra = _checked_terms(self.extra_losses(real, fake, batch[1], *condition))
+            losses = generator_loss + extra[0], discriminator_loss + extra[1]
+        if self.adaptive_augmentation is not None and self.training:  # last: a pass has one p
+            self.adaptive_augmentation.update(real_logits, fake_logits, self.loss)
+        return losses
 
     def extra_losses(
         self, real: Tensor, fake: Tensor, latents: Tensor, *condition: Tensor
@@ -182,6 +198,11 @@ class GAN(Game):
                 found += suspicions.of_logits(output, self.loss)
             found += suspicions.of_heads(output, legacy.overrides_extra_losses(self, GAN))
             found += suspicions.of_range(fake, real, getattr(self, "spec", None))
+        if self.adaptive_augmentation is not None and not kept:
+            found.append(
+                'augment_probability="adaptive" follows the logits in GAN.losses, which these '
+                "losses do not call, so it stays at 0. Use extra_losses, or give it a number."
+            )
         return found
 
     def adapt(self, data: GameDataModule) -> None:
@@ -191,6 +212,8 @@ class GAN(Game):
                 "Give your data to one as its source."
             )
         self.build(data.spec, data.latent_dim, data.seed)
+        if self.adaptive_augmentation is not None:
+            self.adaptive_augmentation.batch_size = data.total_batch_size
 
     def build(self, spec: DataSpec, latent_dim: int | Sequence[int], seed: int = 0) -> None:
         """Size the shipped networks, and start the moving average."""
@@ -210,6 +233,7 @@ class GAN(Game):
 
     @torch.no_grad()
     def update_averages(self, steps: int) -> None:
+        self._log_augmentation(steps)
         if self.average is None or self.ema_decay is None:
             return
         if self._averaging is None:
@@ -291,8 +315,20 @@ class GAN(Game):
         return call_discriminator(self.discriminator, *self._augmented(samples, condition))
 
     def _augmented(self, samples: Tensor, condition: Sequence[Tensor]) -> list[Tensor]:
-        augment = self._augmentation
-        return [samples, *condition] if augment is None else augment(samples, *condition)
+        if self._augmentation is None:
+            return [samples, *condition]
+        adaptive = self.adaptive_augmentation
+        probability: Any = self._probability if adaptive is None else adaptive.probability
+        return self._augmentation(samples, *condition, probability=probability)
+
+    def _log_augmentation(self, steps: int) -> None:
+        if (adaptive := self.adaptive_augmentation) is None or not self._is_fitting():
+            return
+        every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if steps == self.trainer.max_steps or (every and steps % every == 0):
+            has_logger = bool(self.trainer.loggers)
+            self.log("augment/probability", adaptive.probability, logger=has_logger)
+            self.log("augment/overfitting", adaptive.overfitting, logger=has_logger)
 
     def _with_reconstruction(
         self, loss: Tensor, real: Tensor, fake: Tensor, condition: Sequence[Tensor]
@@ -331,6 +367,12 @@ class GAN(Game):
 
 
 turn_shortcut.register(GAN, lambda gan: GANTurns(gan, GAN))
+
+
+def _check_probability(value: object) -> None:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (0 <= value <= 1 if is_number else value == "adaptive"):  # type: ignore[operator]
+        raise InputError(f'augment_probability must be from 0 to 1, or "adaptive"; got {value!r}.')
 
 
 def _checked_terms(terms: Any) -> Sequence[Tensor | float]:
