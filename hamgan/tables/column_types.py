@@ -1,7 +1,7 @@
 """The column types. Values are float64, with NaN for a gap (a missing value)."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -275,3 +275,16 @@ class Fresh(Column):
             return texts
         # Not the source's own type, which may be too narrow for the new numbers.
         return texts.astype("Int64" if self.has_gaps else "int64")
+
+
+#: Stored files hold these names, so they stay when a class is renamed.
+_STORED = {"category": Category, "number": Number, "moment": Moment, "fresh": Fresh}
+
+
+def stored_column(column: Column) -> dict[str, Any]:
+    return asdict(column) | {"type": next(k for k, v in _STORED.items() if v is type(column))}
+
+
+def restored_column(stored: dict[str, Any]) -> Column:
+    fields = dict(stored)
+    return _STORED[fields.pop("type")](**fields)

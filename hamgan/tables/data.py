@@ -24,6 +24,7 @@ from hamgan.tables.encoding import EncodedRows, TableSpec
 from hamgan.tables.inference import infer_columns
 from hamgan.tables.opening import READER_OPTIONS, open_sheet
 from hamgan.tables.relation_search import find_relations
+from hamgan.tables.rereading import values_as
 from hamgan.tables.schema import Schema
 from hamgan.tables.summary import summarise
 
@@ -83,6 +84,7 @@ class TableDataModule(GANDataModule):
             super().__init__(source, conditional=conditional, **options, **kwargs)
             return
         cells, label = found
+        self._cells = cells
         self.origin, self._label_column = cells.origin, label_column or ""
         self.table = _encoded(cells, types, relations, label, conditional)
         kwargs.setdefault("batch_size", _batch_size(self.table.schema))
@@ -101,6 +103,12 @@ class TableDataModule(GANDataModule):
         else:
             self.samples, self.spec = self.table, TableSpec.of(self.table.schema)
             self.latent_dim = (given or 32) + self.table.schema.noise_width
+
+    def read_as(self, schema: Schema) -> None:
+        """Type the cells as a checkpoint's schema does, so that its run goes on as it was."""
+        self.table = EncodedRows(schema, values_as(schema.columns, self._cells))
+        self._fingerprint = None
+        self.serve(encoded=True)
 
     @property
     def is_numeric(self) -> bool:

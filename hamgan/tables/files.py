@@ -1,8 +1,6 @@
 """Writes a table's generated rows as CSV, TSV, a workbook or Parquet."""
 
-import csv
 import gzip
-import io
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,14 +11,13 @@ import numpy as np
 
 from hamgan.support.errors import InputError
 from hamgan.support.files import replacing
+from hamgan.support.spreadsheets import csv_writer, escape_formula
 from hamgan.tables.column_types import Column, Moment, Number, Ordered
 from hamgan.tables.schema import Schema
 
 TABLE_ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".xlsx", ".parquet")
 _SHEET_ROWS = 2**20 - 1
 _CHUNK = 50_000  # rows as text at once
-# A sign alone, or before a plain number, starts no formula.
-_FORMULA = re.compile(r"[\t\r\n]|\s*[=@＝＠＋－]|\s*[-+](?![-+]*$|\d+([.,]\d+)?$)")
 
 
 def check_table_file(path: Path, count: int) -> None:
@@ -32,7 +29,7 @@ def check_table_file(path: Path, count: int) -> None:
         )
 
 
-def write_table(path: Path, schema: Schema, values: np.ndarray) -> None:
+def write_table(path: Path, schema: Schema, values: np.ndarray, seed: int = 0) -> None:
     name = path.name.lower()
     with replacing(path.expanduser()) as file:
         if name.endswith(".parquet"):
@@ -53,20 +50,14 @@ def _write_text(file: Any, schema: Schema, values: np.ndarray, tabs: bool) -> No
     delimiter = "\t" if tabs else delimiter if delimiter in ";|" else ","
     words = [word for c in columns for word in (c.name, *getattr(c, "names", []))]
     signs = [getattr(c, key, "") for c in columns for key in ("prefix", "suffix", "thousands")]
-    # Without a byte-order mark, Excel reads UTF-8 in a Windows code page.
-    encoding = "utf-8" if all(map(str.isascii, words + signs)) else "utf-8-sig"
-    text = io.TextIOWrapper(file, encoding, newline="")
-    # A spreadsheet may split at another mark than ours, which would start a cell inside a word.
-    split = any(_FORMULA.match(part) for word in words for part in re.split("[,;\t]", word)[1:])
-    writer = csv.writer(text, delimiter=delimiter, quoting=csv.QUOTE_ALL if split else 0)
-    writer.writerow(_escape_formula(column.name) for column in columns)
-    writer.writerows(zip(*map(_texts, columns, values.T), strict=True))
-    text.detach()
+    with csv_writer(file, words + signs, delimiter) as writer:
+        writer.writerow(escape_formula(column.name) for column in columns)
+        writer.writerows(zip(*map(_texts, columns, values.T), strict=True))
 
 
 def _texts(column: Column, values: np.ndarray) -> Iterator[str]:
     if not isinstance(column, Ordered):
-        yield from map(_escape_formula, column.texts(values))
+        yield from map(escape_formula, column.texts(values))
         return
     for start in range(0, len(values), _CHUNK):
         yield from column.texts(values[start : start + _CHUNK])
@@ -76,11 +67,6 @@ def _with_plain_marks(column: Column) -> Column:
     if isinstance(column, Number) and not (column.prefix or column.suffix):
         return replace(column, decimal=".", thousands="")
     return column
-
-
-def _escape_formula(text: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    return f"'{text}" if _FORMULA.match(text) else text
 
 
 def _write_workbook(file: BinaryIO, schema: Schema, values: np.ndarray) -> None:
