@@ -1,8 +1,12 @@
 """A DataLoader whose items are the draws of the next steps."""
 
+import atexit
 import itertools
+import multiprocessing
+import pickle
 import signal
 import warnings
+import weakref
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +14,15 @@ import torch
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from hamgan.core.draw import Draw
+from hamgan.support.errors import InputError
+from hamgan.support.private import stop_workers
 
 if TYPE_CHECKING:
     from hamgan.data.module import GameDataModule
+
+#: A terminal or a scheduler sends these to every process. No system has them all.
+_STOP_SIGNALS = "SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGBREAK"
+_RUNNING: "weakref.WeakSet[Any]" = weakref.WeakSet()  # the iterators that have workers
 
 
 class DrawLoader(DataLoader[Draw]):
@@ -23,20 +33,31 @@ class DrawLoader(DataLoader[Draw]):
         warnings.filterwarnings("ignore", ".*does not have many workers.*")
         warnings.filterwarnings("ignore", ".*is smaller than the logging interval.*")
         self.data_module = data_module
+        workers = data_module.num_workers if _can_have_workers(data_module) else 0
         super().__init__(
             _Draws(data_module),
             sampler=_Steps(data_module),
             batch_size=None,
             collate_fn=_unchanged,
-            num_workers=data_module.num_workers,
-            persistent_workers=data_module.num_workers > 0,
+            num_workers=workers,
+            persistent_workers=workers > 0,
             worker_init_fn=_leave_signals_to_the_trainer,
             generator=torch.Generator(),  # or making an iterator would use up the global one
         )
 
     def __iter__(self) -> Any:
-        """Without workers there is nothing to add, and torch's iterator costs a small game 4%."""
-        return super().__iter__() if self.num_workers else map(self.data_module.draw, self.sampler)
+        if not self.num_workers:  # torch's iterator would add nothing, and cost a small game 4%.
+            return map(self.data_module.draw, self.sampler)
+        try:
+            _RUNNING.add(draws := super().__iter__())
+        except (pickle.PickleError, AttributeError, TypeError) as error:
+            if "pickle" not in str(error).lower():
+                raise
+            raise InputError(
+                f"The data cannot be sent to a DataLoader worker: {error}. Define its classes and "
+                "functions at the top level of a module, with no lambda, or set num_workers to 0."
+            ) from error
+        return map(_draw_or_raise, draws)
 
     def state_dict(self) -> dict[str, Any]:
         """Tells Lightning that it resumes in mid-epoch. Its only state is the trainer's step."""
@@ -59,12 +80,15 @@ class Batches:
         return self.count
 
 
-class _Draws(Dataset[Draw]):
+class _Draws(Dataset[Any]):
     def __init__(self, data_module: "GameDataModule") -> None:
         self.data_module = data_module
 
-    def __getitem__(self, step: int) -> Draw:
-        return self.data_module.draw(step)
+    def __getitem__(self, step: int) -> Draw | InputError:
+        try:
+            return self.data_module.draw(step)
+        except InputError as error:  # torch would bury its message in the worker's traceback.
+            return error
 
 
 class _Steps(DistributedSampler[int]):
@@ -89,6 +113,26 @@ def _unchanged(draw: Any) -> Any:
     return draw
 
 
+def _draw_or_raise(draw: Draw | InputError) -> Draw:
+    if isinstance(draw, InputError):
+        raise draw
+    return draw
+
+
+def _can_have_workers(data_module: "GameDataModule") -> bool:
+    """A daemon, such as a Dask worker, may start no process. A forked one cannot use a GPU."""
+    is_on_cpu = all(tensor.is_cpu for tensor in data_module.tensors or ())
+    return is_on_cpu and not multiprocessing.current_process().daemon
+
+
 def _leave_signals_to_the_trainer(_worker: int) -> None:
-    for number in signal.SIGINT, signal.SIGTERM:
-        signal.signal(number, signal.SIG_IGN)
+    for name in _STOP_SIGNALS:
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
+
+
+@atexit.register
+def _stop_all_workers() -> None:
+    """Python would end them with SIGTERM, which they ignore, and then wait for ever."""
+    for iterator in [*_RUNNING]:
+        stop_workers(iterator)

@@ -11,7 +11,14 @@ import numpy as np
 import torch
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    IterableDataset,
+    TensorDataset,
+    default_collate,
+    get_worker_info,
+)
 
 from hamgan.core.chunking import pass_size
 from hamgan.core.draw import Batch, Draw, Indices, Share, columns, map_columns, moved
@@ -20,6 +27,7 @@ from hamgan.data.importance import DiagonalSampling, GivenSampling
 from hamgan.data.loader import Batches, DrawLoader
 from hamgan.data.sampling import BLOCK, Block, Floats, Sampling
 from hamgan.support import legacy
+from hamgan.support.devices import CPU
 from hamgan.support.errors import InputError, check_count
 from hamgan.support.limits import check_generated
 from hamgan.support.processes import Processes
@@ -103,7 +111,7 @@ class GameDataModule(L.LightningDataModule):
         """Collate these components, for that step or (with None) for a full pass."""
         assert self.tensors is not None
         rows = torch.from_numpy(indices)
-        return [tensor.index_select(0, rows) for tensor in self.tensors]
+        return [each.index_select(0, moved(rows, each.device, None)) for each in self.tensors]
 
     def epoch_length(self, limited: bool = False) -> int:
         """The steps in an epoch. With `limited`, the trainer's limit_train_batches applies."""
@@ -193,7 +201,11 @@ class GameDataModule(L.LightningDataModule):
 
     def loading(self, seed: int) -> AbstractContextManager[None]:
         # A Dataset's random augmentations must not depend on which worker runs them.
-        return nullcontext() if self.in_memory else seeded(seed ^ 0x5BD1E995)
+        if self.in_memory:
+            return nullcontext()
+        # A forked worker must not touch the GPU.
+        trainer = None if get_worker_info() else self.trainer
+        return seeded(seed ^ 0x5BD1E995, trainer.strategy.root_device if trainer else CPU)
 
     def fingerprint(self) -> str:
         """A hash of the size and of evenly spaced components, to tell this data from other data."""
@@ -229,8 +241,12 @@ class GameDataModule(L.LightningDataModule):
         if game is not None and is_overridden(hook, game):
             return getattr(game, hook)()
         like = next((p for p in game.parameters() if p.is_floating_point()), None) if game else None
-        typed = partial(moved, device=torch.device("cpu"), dtype=getattr(like, "dtype", None))
+        typed = partial(moved, device=CPU, dtype=getattr(like, "dtype", None))
         return Batches(lambda: (map_columns(typed, data) for data in make()), count)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A spawned worker gets a copy, which needs no trainer and can draw its blocks again."""
+        return vars(self) | {"trainer": None, "_block": None}
 
     def state_dict(self) -> dict[str, Any]:
         if self._fingerprint is None:

@@ -197,6 +197,18 @@ def syncs_batch_norm(trainer: Any) -> bool:
     return getattr(trainer.strategy, "_layer_sync", None) is not None
 
 
+def move_to_cpu(trainer: Any, accelerator: Any) -> None:
+    """Before a run on one device is set up. A trainer has no setter for its device."""
+    trainer.strategy.accelerator, trainer.strategy._root_device = accelerator, torch.device("cpu")
+    if hasattr(trainer.precision_plugin, "device"):  # that of its autocast
+        trainer.precision_plugin.device = "cpu"
+
+
+def stop_workers(iterator: Any) -> None:
+    """A DataLoader's. The public way is to drop every reference, and a user may hold one."""
+    iterator._shutdown_workers()
+
+
 def has_trainer(module: Any) -> bool:
     """The public `trainer` raises where there is none."""
     return module._trainer is not None
