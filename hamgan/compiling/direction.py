@@ -1,5 +1,6 @@
 """A direction as one compiled graph, both backward passes included."""
 
+import copy
 import logging
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import nullcontext
@@ -76,14 +77,17 @@ class _Graph:
         if [tensor.shape for tensor in inputs] != self._shapes:
             raise NotTraceable("the shapes of its batches vary")
         noise = self._noise.drawn(draw.joined.seed)
-        d, *rest = self._run(*[tensor.contiguous() for tensor in inputs], *noise)
+        inputs = [*(tensor.contiguous() for tensor in inputs), *noise]
+        d, *rest = self._run(*inputs)
         outputs = iter(rest)
         changed = {key: next(outputs) for key in self._changed}
         new_buffers = {key: next(outputs) for key in self._traced.new_buffers}
         losses = list(outputs)
         if losses and draw.step >= self._recheck_at:
             self._recheck_at = draw.step + _RECHECK_EVERY - (draw.step - 1) % _RECHECK_EVERY
-            self._recheck(field, x, state, draw, lr, losses)
+            eager = field.fresh(step.buffers, number=step.number)
+            self.direction(eager, x, state, draw, lr)
+            self._recheck(inputs, losses, eager.step.losses)
         step.cost += self._traced.cost
         step.reached |= self._traced.reached
         if not step.losses:
@@ -131,20 +135,26 @@ class _Graph:
         examples += [tensor.contiguous() for tensor in noise.recorded]
         graph = trace(flat, examples, field.game)
         noise.check()
+        self._uncompiled = copy.deepcopy(graph)  # Compiling changes it.
         _announce()
         self._run = compile_graph(with_sub_pixel_convolutions(graph, examples), examples)
         self._shapes = [tensor.shape for tensor in inputs]
 
-    def _recheck(
-        self, field: Field, x: Tensor, state: State, draw: Draw, lr: Tensor, losses: list[Tensor]
-    ) -> None:
+    def _recheck(self, inputs: list[Tensor], losses: list[Tensor], eager: list[Tensor]) -> None:
         """A trace freezes Python values, such as a weight that a callback anneals."""
-        eager = field.fresh(field.step.buffers, number=field.step.number)
-        self.direction(eager, x, state, draw, lr)
-        tolerance = 1e-9 if x.dtype == torch.float64 else 1e-4
-        for found, wanted in zip(losses, eager.step.losses, strict=True):
-            if wanted.isfinite() and not torch.isclose(found, wanted, tolerance, tolerance):
-                raise NotTraceable("its losses use a Python value that changes during the run")
+        tolerance = 1e-9 if inputs[0].dtype == torch.float64 else 1e-4
+        if _agree(losses, eager, tolerance):
+            return
+        # Fused kernels round differently, far more so in bfloat16 or TF32. The trace does not.
+        with torch.no_grad():
+            traced = self._uncompiled(*inputs)[-len(losses) :]
+        if not _agree(traced, eager, tolerance):
+            raise NotTraceable("its losses use a Python value that changes during the run")
+
+
+def _agree(losses: list[Tensor], wanted: list[Tensor], tolerance: float) -> bool:
+    pairs = zip(losses, wanted, strict=True)
+    return all(torch.isclose(a, b, tolerance, tolerance) or not b.isfinite() for a, b in pairs)
 
 
 @cache  # once in a process, which may compile many turns and runs

@@ -22,6 +22,8 @@ from hamgan.support import private
 from hamgan.support.errors import NotTraceable, is_out_of_memory
 
 MOST_CHUNKS = 8  # that a full pass may be unrolled over, in one graph
+_COMPILER = {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
+NO_COMPILER = f"there is no C++ compiler. Put {_COMPILER} on the PATH, or name one in CXX"
 
 
 def trace(
@@ -61,15 +63,14 @@ def beyond_tracing() -> Iterator[None]:
 def compile_graph(graph: GraphModule, examples: Sequence[Tensor]) -> Any:
     on_cpu = examples[0].device.type == "cpu"
     if on_cpu and compiler() is None:
-        raise NotTraceable("there is no C++ compiler. Install g++, or name one in CXX")
+        raise NotTraceable(NO_COMPILER)
     with beyond_tracing(), torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # torch's deprecations of its own internals
         return private.compile_flat_graph(graph, [*examples], {"cpp_wrapper": on_cpu})
 
 
 def compiler() -> str | None:
-    default = {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
-    return shutil.which(os.environ.get("CXX", default))
+    return shutil.which(os.environ.get("CXX", _COMPILER))
 
 
 class _NoTrainer:

@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 from hamgan.compare.engine.native.program import Unsupported
-from hamgan.compiling.tracing import compiler
+from hamgan.compiling.tracing import NO_COMPILER, compiler
 from hamgan.support.files import cache_folder
 
 log = logging.getLogger("hamgan")
@@ -27,7 +27,7 @@ def library(text: str) -> ctypes.PyDLL:
     if platform.system() not in ("Linux", "Darwin"):
         raise Unsupported("the C++ loop is for Linux and macOS")
     if (program := compiler()) is None:
-        raise Unsupported("there is no C++ compiler. Install g++, or name one in CXX")
+        raise Unsupported(NO_COMPILER)
     return _built(text, program)
 
 
@@ -63,5 +63,7 @@ def _cache() -> Path:
 def _processor() -> object:
     """Identify the processor, since a cache in a shared home folder serves several machines."""
     listing = Path("/proc/cpuinfo")
-    features = listing.exists() and re.search(r"(?m)^(flags|Features).*", listing.read_text())
+    features = listing.exists() and re.search(
+        r"(?m)^(flags|Features).*", listing.read_text("utf-8")
+    )
     return platform.machine(), platform.libc_ver(), features[0] if features else platform.node()
