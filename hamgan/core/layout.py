@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from hamgan.core.protocols import SmoothGame
+from hamgan.support.devices import CPU
 from hamgan.support.errors import InputError
 from hamgan.support.private import flatten, for_each, gradient_hooks, tensor_stores, unflatten
 
@@ -44,6 +45,10 @@ class Layout:
             for name, parameter in store.items()
             if id(parameter) in position
         ]
+        # cuDNN moves an RNN's weights in place, which autograd would take for a change to all of x.
+        rnns = [m for m in game.modules() if isinstance(m, nn.RNNBase) and self.device != CPU]
+        in_rnns = {id(parameter) for rnn in rnns for parameter in rnn.parameters()}
+        self._moved_by_cudnn = [position[each] for each in in_rnns & position.keys()]
         self._buffer_stores = {prefix: store for prefix, (_, store) in stores.items()}
         self.find_buffers()
 
@@ -120,6 +125,8 @@ class Layout:
     def leaves(self, x: Tensor) -> list[Tensor]:
         """Views of x that stand in for the parameters, frozen and hooked as those are."""
         leaves = self.split(x.detach())
+        for k in self._moved_by_cudnn:
+            leaves[k] = leaves[k].clone()
         for leaf, parameter in zip(leaves, self.parameters, strict=True):
             if leaf.requires_grad_(parameter.requires_grad).requires_grad:
                 for hook in gradient_hooks(parameter):

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
@@ -98,7 +99,10 @@ _ALWAYS: dict[str, Workaround] = {
 _FOR_SECOND_DERIVATIVES: dict[str, Workaround] = {
     "ScaledDotProduct": lambda: sdpa_kernel(SDPBackend.MATH),
     "CudnnRnn": _without_cudnn,
+    "MiopenRnn": _without_cudnn,  # AMD's, which the same switch turns off
 }
+#: A gradient penalty is a second derivative too, and leaves such a node where there is none.
+_WITHOUT_DERIVATIVE = re.compile("NotImplemented|Error$|(Cudnn|Miopen)RnnBackwardBackward")
 #: These norms have a wrong third one, which J needs where the losses hold a gradient penalty.
 _FOR_THIRD_DERIVATIVES: dict[str, Workaround] = {"NormBackwardBackward": lambda: WrittenOut(_NORMS)}
 
@@ -137,8 +141,7 @@ class Workarounds:
         if self._second_order is None or graph_size in self._graph_sizes:
             return False
         _check_checkpoints(names := operations(losses))
-        # A gradient penalty is a second derivative too, and has left this node if there is none.
-        has_penalty = any("NotImplemented" in name or name.endswith("Error") for name in names)
+        has_penalty = any(map(_WITHOUT_DERIVATIVE.search, names))
         known = _ALWAYS | (_FOR_SECOND_DERIVATIVES if self._second_order or has_penalty else {})
         if self._second_order or not self._is_known():
             known |= _FOR_THIRD_DERIVATIVES
