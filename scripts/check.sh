@@ -4,7 +4,7 @@ set -euo pipefail
 source "$(dirname "$0")/setup.sh"
 install dev
 cd "$root"
-PATH=$venv/bin:$PATH
+PATH=$bin:$PATH
 ruff check .
 ruff format --check .
 mypy

@@ -3,4 +3,4 @@
 set -euo pipefail
 source "$(dirname "$0")/setup.sh"
 install ""
-exec "$venv/bin/hamgan" "$@"
+exec "$bin/hamgan" "$@"

@@ -3,15 +3,19 @@
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=$root/.venv
+case $OSTYPE in
+    msys* | cygwin*) bin=$venv/Scripts python=${PYTHON:-python} ;; # Git Bash, on Windows
+    *) bin=$venv/bin python=${PYTHON:-python3} ;;
+esac
 # Compiling every module to bytecode is most of an install's time, so each is compiled when it is
 # first imported. That must be allowed to be kept.
 unset PYTHONDONTWRITEBYTECODE
 
 install() {
-    local stamp=$venv/.installed-${1:-base} wanted python=${PYTHON:-python3}
+    local stamp=$venv/.installed-${1:-base} wanted
     wanted="$root $(cat "$root/pyproject.toml" "$root/scripts/constraints.txt" | cksum)"
     if [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ]; then return; fi
-    if [ ! -x "$venv/bin/pip" ]; then
+    if [ ! -x "$bin/pip" ]; then
         if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
             echo "hamgan needs Python 3.11 or newer. Name one, as in PYTHON=python3.12 $0" >&2
             exit 2
@@ -19,7 +23,8 @@ install() {
         "$python" -m venv "$venv"
     fi
     echo "Installing hamgan into $venv; this happens once." >&2
-    "$venv/bin/python" -m pip install --quiet --no-compile --disable-pip-version-check \
-        --constraint "$root/scripts/constraints.txt" --editable "$root${1:+[$1]}" >&2
+    # By relative paths, which Git Bash need not translate for a Windows program.
+    (cd "$root" && "$bin/python" -m pip install --quiet --no-compile --disable-pip-version-check \
+        --constraint scripts/constraints.txt --editable ".${1:+[$1]}" >&2)
     echo "$wanted" | tee "$stamp" >"$venv/.installed-base"
 }

@@ -6,4 +6,4 @@ source "$(dirname "$0")/setup.sh"
 install dev
 cd "$root"
 if [ $# -eq 0 ]; then set -- --numprocesses 2 --dist worksteal -m "not slow"; fi
-exec "$venv/bin/python" -m pytest -q "$@"
+exec "$bin/python" -m pytest -q "$@"

@@ -34,7 +34,7 @@ def connected(address: str, workers: int) -> Iterator["Client"]:
     try:
         from distributed import Client, LocalCluster
     except ImportError as error:
-        raise InputError("--cluster needs Dask. Run: pip install 'dask[distributed]'") from error
+        raise InputError("--cluster needs Dask. Run: pip install distributed") from error
     with ExitStack() as stack:
         try:
             options: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": None}
@@ -179,9 +179,10 @@ def _data_fingerprint(builder: Builder) -> str:
 @contextmanager
 def _unpacked(bundle: bytes) -> Iterator[dict[str, str]]:
     """A worker outlives a comparison, so the user's modules are forgotten after each task."""
-    with tempfile.TemporaryDirectory() as folder:
+    # Windows cannot remove a file that is still mapped.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         zipfile.ZipFile(io.BytesIO(bundle)).extractall(folder)
-        locations = json.loads(Path(folder, "locations.json").read_text())
+        locations = json.loads(Path(folder, "locations.json").read_text("utf-8"))
         sys.path.insert(0, code := str(Path(folder, "code")))
         try:
             yield {text: str(Path(folder, inside)) for text, inside in locations.items()}

@@ -88,10 +88,10 @@ class Comparison:
     def write(self, out: Path, pool: WorkerPool | None = None) -> None:
         """Replace what an earlier comparison wrote here. Its runs stay in the store."""
         manifest = out / STORE / "written.json"
-        for name in json.loads(manifest.read_text()) if manifest.exists() else []:
+        for name in json.loads(manifest.read_text("utf-8")) if manifest.exists() else []:
             if (path := out / name).resolve().is_relative_to(out.resolve()):
                 shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-        written = [*{str(target.parent.parent) for target in self._folders}, "grid.csv"]
+        written = [*{target.parent.parent.as_posix() for target in self._folders}, "grid.csv"]
         write_text(manifest, json.dumps(written))
         write_results(out / "results.csv", self.results)
         if self._grid_rows:

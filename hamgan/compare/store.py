@@ -23,7 +23,7 @@ def run_folder(out: Path, key: str, seed: int) -> Path:
 
 def load_outcome(folder: Path) -> Outcome | None:
     try:
-        stored = json.loads((folder / OUTCOME).read_text())
+        stored = json.loads((folder / OUTCOME).read_text("utf-8"))
         return Outcome(stored["status"], stored["rows"])
     except (OSError, ValueError, KeyError):
         return None
@@ -32,7 +32,7 @@ def load_outcome(folder: Path) -> Outcome | None:
 def is_up_to_date(folder: Path) -> bool:
     """Whether it holds a finished run, and the files which that read are as they were."""
     try:
-        return are_unchanged(json.loads((folder / OUTCOME).read_text())["files"])
+        return are_unchanged(json.loads((folder / OUTCOME).read_text("utf-8"))["files"])
     except (OSError, ValueError, KeyError):
         return False
 

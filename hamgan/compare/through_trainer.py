@@ -28,7 +28,7 @@ def run_through_trainer(builder: Builder, seed: int, folder: Path) -> Outcome:
 
 def first_step_through_trainer(builder: Builder) -> tuple[SeedRun, list[str]]:
     """Take one step of seed 0, and return that run and the keys that it logs."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         run, config = builder.build(0), builder.config | {"seed_everything": 0}
         first, *_ = _fit(run, config, Budget("steps", 1, 1), Path(folder)).rows
     return run, [key for key in first if "/" in key]
