@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from hamgan.support.devices import can_hold, in_float64
 from hamgan.support.errors import NotTraceable
 
 Indices = NDArray[np.int64]
@@ -130,7 +131,7 @@ class Draw:
         raise AttributeError(f"A Draw has no attribute {name!r}.")
 
     def to(self, device: torch.device, non_blocking: bool = True) -> "Draw":
-        """Lightning's transfer calls this. Floating-point values keep their type."""
+        """Lightning's transfer calls this. Floating-point values keep their type, if they can."""
         return self if device.type == "cpu" else self.moved(device, None)
 
     def moved(self, device: torch.device, dtype: torch.dtype | None) -> "Draw":
@@ -144,8 +145,13 @@ def moved(column: Any, device: torch.device, dtype: torch.dtype | None) -> Any:
     if not isinstance(column, Tensor):
         return column
     if dtype and column.dtype != dtype and column.is_floating_point():  # quicker to ask first
-        column = column.to(dtype)
-    return column if column.device == device else column.to(device, non_blocking=column.is_cpu)
+        column = in_float64(column) if dtype == torch.float64 else column.to(dtype)
+    if column.device == device:
+        return column
+    if dtype is None and column.dtype == torch.float64 and not can_hold(device, torch.float64):
+        column = column.float()
+    # MPS may read the source after it has been freed.
+    return column.to(device, non_blocking=column.is_cpu and device.type != "mps")
 
 
 def _seed_at(seed: int, start: int) -> int:

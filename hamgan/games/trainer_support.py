@@ -1,16 +1,21 @@
 """Which of Lightning's settings a game can be trained with. docs/lightning.md has the table."""
 
+import logging
 from contextlib import AbstractContextManager
 from typing import Any
 
 import lightning as L
 import torch
 from lightning.pytorch import callbacks as stock
+from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
+from hamgan.support.devices import can_hold
 from hamgan.support.errors import InputError, warn
-from hamgan.support.private import checkpoint_triggers, syncs_batch_norm
+from hamgan.support.private import checkpoint_triggers, move_to_cpu, syncs_batch_norm
+
+log = logging.getLogger("hamgan")
 
 _ACCUMULATION = "Raise the data's batch_size, and set its micro_batch_size."
 _REFUSED_CALLBACKS: dict[type, str] = {
@@ -54,12 +59,27 @@ def unsupported_strategy(name: str) -> InputError:
 
 
 def check_trainer(trainer: L.Trainer) -> None:
+    """Refuse what cannot work, and leave a device that cannot hold the game."""
     check_precision(trainer.precision)
     strategy = trainer.strategy
     if not isinstance(strategy, SingleDeviceStrategy) and type(strategy) is not DDPStrategy:
         raise unsupported_strategy(type(strategy).__name__)
-    if strategy.root_device.type == "mps":
-        raise InputError("Apple's MPS has no float64, which metrics need. Use the accelerator cpu.")
+    if reason := _why_not_on_device(trainer):
+        log.info(f"Running on the CPU, as the device {strategy.root_device.type} {reason}.")
+        move_to_cpu(trainer, CPUAccelerator())
+
+
+def _why_not_on_device(trainer: L.Trainer) -> str | None:
+    """On a Mac a default Trainer takes MPS, whatever the game needs."""
+    device, game = trainer.strategy.root_device, trainer.lightning_module
+    if not isinstance(trainer.strategy, SingleDeviceStrategy) or can_hold(device, torch.float64):
+        return None
+    if not can_hold(device, torch.float32):  # as in a virtual machine
+        return "is listed, but cannot be used"
+    tensors = [] if game is None else [*game.parameters(), *game.buffers()]
+    if str(trainer.precision).startswith("64") or any(t.dtype == torch.float64 for t in tensors):
+        return "has no float64, which this game is in"
+    return None
 
 
 def check_fit(trainer: Any, game: L.LightningModule) -> None:

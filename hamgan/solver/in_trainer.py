@@ -93,6 +93,8 @@ class InTrainer(L.Callback):
         self._optimizer_step = _LightningStep(trainer, pl_module)
         if (checkpoint := self._checkpoint) is not None:
             saved_run.restore_generators(checkpoint, self.solver.layout.device)
+            if trainer.is_global_zero:
+                saved_run.say_if_inexact(self.solver.layout.device)
             trainer.callback_metrics.update(checkpoint["hamgan"].get("logged", {}))
             private.go_on_in_epoch(trainer, self._validation_to_come)
         self._checkpoint = None

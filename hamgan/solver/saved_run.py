@@ -1,5 +1,6 @@
 """The solver's part of a checkpoint."""
 
+import logging
 from typing import Any
 
 import lightning as L
@@ -9,9 +10,12 @@ from torch import Tensor
 from hamgan.solver.protocol import UpdateRule
 from hamgan.solver.solver import Solver
 from hamgan.support import legacy
+from hamgan.support.devices import CPU
 from hamgan.support.formats import check_same_run, own_part, stamped_part
 from hamgan.support.private import tree_map_only
 from hamgan.support.randomness import generator_states, set_generator_states
+
+log = logging.getLogger("hamgan")
 
 
 def save_run(checkpoint: dict[str, Any], solver: Solver) -> None:
@@ -38,6 +42,14 @@ def restore_generators(checkpoint: dict[str, Any], device: torch.device) -> None
     """Let a callback's own random numbers go on as in an unbroken run."""
     if states := own_part(checkpoint).get("generators"):
         set_generator_states(tree_map_only(Tensor, Tensor.cpu, states), device)
+
+
+def say_if_inexact(device: torch.device) -> None:
+    if device != CPU and not torch.are_deterministic_algorithms_enabled():
+        log.info(
+            "A GPU adds in no fixed order, so this run goes on as an unbroken one would up to "
+            "rounding. For the same bits, give the trainer deterministic=True from the start."
+        )
 
 
 def _identity(game: L.LightningModule, method: UpdateRule) -> dict[str, Any]:

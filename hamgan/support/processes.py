@@ -6,6 +6,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from hamgan.support.devices import in_float64
+
 
 @dataclass(frozen=True)
 class Processes:
@@ -26,7 +28,9 @@ class Processes:
         """Return each scalar's sum over the processes, synchronising with the device once."""
         if self.count == 1 and scalars[0].is_cpu:
             return [scalar.item() for scalar in scalars]
-        return self.sum(torch.stack([scalar.double() for scalar in scalars])).tolist()
+        # A loss that is a constant may be on the CPU.
+        together = torch.stack([scalar.to(scalars[0].device) for scalar in scalars])
+        return self.sum(in_float64(together)).tolist()
 
     def mean(self, value: Tensor) -> Tensor:
         return value if self.count == 1 else self.sum(value / self.count)

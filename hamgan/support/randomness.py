@@ -13,6 +13,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from hamgan.support.devices import CPU
+
 
 def stream(seed: int, purpose: str, number: int = 0) -> np.random.Generator:
     """A generator that is independent of those for any other seed, purpose or number."""
@@ -21,9 +23,6 @@ def stream(seed: int, purpose: str, number: int = 0) -> np.random.Generator:
 
 def derive_seed(seed: int, purpose: str, number: int = 0) -> int:
     return int(stream(seed, purpose, number).integers(2**32))
-
-
-_CPU = torch.device("cpu")
 
 
 _MERSENNE_BYTES = 624 * 4 + 4  # The key, and the position in it.
@@ -54,7 +53,7 @@ def _numpy_state() -> dict[str, Any]:
 def generator_states(device: torch.device) -> dict[str, Any]:
     """The states of the global generators that a user's code may draw from."""
     states: dict[str, Any] = {"python": random.getstate(), "numpy": _numpy_state()}
-    if device != _CPU:
+    if device != CPU:
         states[device.type] = torch.get_device_module(device).get_rng_state(device)
     return states | {"cpu": torch.get_rng_state()}
 
@@ -63,15 +62,18 @@ def set_generator_states(states: dict[str, Any], device: torch.device) -> None:
     random.setstate(states["python"])
     np.random.set_state(states["numpy"])
     torch.set_rng_state(states["cpu"])
-    if device != _CPU and device.type in states:
+    if device != CPU and device.type in states:
         torch.get_device_module(device).set_rng_state(states[device.type], device)
 
 
 def seed_torch(seed: int, device: torch.device) -> None:
     # torch.manual_seed visits every back end, which is too slow to do at every pass.
     torch.default_generator.manual_seed(seed)
-    if device != _CPU:
-        torch.get_device_module(device).manual_seed(seed)
+    if device != CPU:
+        module = torch.get_device_module(device)
+        # A module's own manual_seed seeds the current device, which may be another.
+        each = getattr(module, "default_generators", ()) if device.index is not None else ()
+        (each[device.index] if each else module).manual_seed(seed)
 
 
 class BorrowedGenerators:
@@ -94,7 +96,7 @@ class BorrowedGenerators:
 
 
 @contextmanager
-def seeded(seed: int, device: torch.device = _CPU) -> Iterator[None]:
+def seeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
     """Seed the global generators, that of `device` too, and then put them back."""
     generators = BorrowedGenerators(device)
     generators.seed(seed)
@@ -107,7 +109,7 @@ def seeded(seed: int, device: torch.device = _CPU) -> Iterator[None]:
 def generator_positions(device: torch.device, seed: int) -> list[object]:
     """Two calls give equal lists if nothing was drawn between them. `seed` was the last given."""
     states = [torch.get_rng_state()]
-    if device != _CPU:
+    if device != CPU:
         states.append(torch.get_device_module(device).get_rng_state(device))
     is_untouched = (_numpy_memory() or b"").startswith(seed.to_bytes(4, sys.byteorder))
     numpy = None if is_untouched else _numpy_state()  # The seed is its first word until it draws.

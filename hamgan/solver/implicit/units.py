@@ -8,6 +8,7 @@ from torch import Tensor
 from hamgan.core.field import Field
 from hamgan.solver.implicit.krylov import length
 from hamgan.solver.implicit.products import Products
+from hamgan.support.devices import in_float64
 
 _ROUNDS = 12
 _BADLY_SCALED, _BALANCED = 300, 10  # How far the norm of a row is from that of the median row.
@@ -81,13 +82,14 @@ def _row_excess(field: Field, rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def _mean_squares(products: list[Tensor]) -> Tensor:
-    return torch.stack(products).double().square().mean(0)
+    return in_float64(torch.stack(products)).square().mean(0)
 
 
 def _shared(values: Tensor, groups: Tensor | None) -> Tensor:
     """Each value replaced by the mean of its group."""
     if groups is None:
         return values
+    groups = groups.to(values.device)
     return (
         torch.zeros_like(values).index_add_(0, groups, values)[groups] / groups.bincount()[groups]
     )
