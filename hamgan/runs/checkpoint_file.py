@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -9,24 +10,38 @@ import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from hamgan.support.errors import InputError
-from hamgan.support.files import WriteError, check_is_checkpoint_file, replacing
+from hamgan.support.files import (
+    WriteError,
+    as_path,
+    check_is_checkpoint_file,
+    is_url,
+    replacing,
+    store_errors,
+)
 from hamgan.support.formats import own_part
 
 
-def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    """Load a checkpoint with `weights_only`, which runs no code from the file."""
+def read_checkpoint(path: str | PathLike[str]) -> dict[str, Any]:
+    """Load a checkpoint of hamgan's, from a path or a URL."""
+    checkpoint = read_tensors(path, "Give a checkpoint that hamgan wrote.")
+    own_part(checkpoint, str(path))
+    return checkpoint
+
+
+def read_tensors(path: str | PathLike[str], fix: str) -> Any:
+    """Load a file of `torch.save` with `weights_only`, which runs no code from the file."""
     check_is_checkpoint_file(path)
+    with store_errors(found := as_path(path)):
+        file = io.BytesIO(found.read_bytes()) if is_url(found) else found.open("rb")
     try:
-        with warnings.catch_warnings():
+        with file, warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+            return torch.load(file, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged file can fail in any way
         raise InputError(
             f"{path} cannot be read: it is cut short, or damaged, or holds more than tensors and "
-            f"plain values ({type(error).__name__}). Give a checkpoint that hamgan wrote."
+            f"plain values ({type(error).__name__}). {fix}"
         ) from error
-    own_part(checkpoint, str(path))
-    return checkpoint
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -44,7 +59,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
                 "Keep only tensors, numbers, strings, lists and dicts in saved state and in "
                 "save_hyperparameters()."
             )
-        with replacing(Path(path)) as file:
+        with replacing(as_path(path)) as file:
             file.write(content.getbuffer())
 
     def load_checkpoint(self, path: str | Path, *_: Any, **__: Any) -> dict[str, Any]:

@@ -1,16 +1,68 @@
-"""Atomic writes, which leave either the old file or the new one whatever happens."""
+"""Paths, which may be fsspec URLs, and atomic writes, which leave the old file or the new one."""
 
+import io
 import os
+import re
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from hamgan.support.errors import InputError
+
+_URL = re.compile(r"\w[\w+.-]+(://|::.*://)")
+_PACKAGES = {"s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
 
 
 class WriteError(OSError):
     """A result could not be stored."""
+
+
+def is_url(path: object) -> bool:
+    return bool(_URL.match(str(path)))
+
+
+def as_path(given: str | os.PathLike[str]) -> Path:
+    """Return a Path, or for a URL a UPath, which has the same methods. `Path` would spoil a URL."""
+    if not is_url(given):
+        return Path(given).expanduser()
+    from upath import UPath
+
+    scheme = str(given).partition(":")[0]
+    try:
+        url: Any = UPath(str(given))
+        url.fs.invalidate_cache()  # another process may have written since
+    except ImportError as error:
+        fix = f"Run `pip install {_PACKAGES[scheme]}`." if scheme in _PACKAGES else f"{error}."
+        raise InputError(f"{given} needs a package that is not installed. {fix}") from error
+    except Exception as error:  # each file system has errors of its own
+        raise InputError(f"Cannot open {given}: {error}.") from error
+    return Path(url.path) if url.protocol in ("file", "local") else url
+
+
+@contextmanager
+def store_errors(path: Path) -> Iterator[None]:
+    """Raise a remote store's errors, such as botocore's, as the OSError that a disk would."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OSError | InputError) or not is_url(path):
+            raise
+        raise OSError(f"{type(error).__name__}: {error}") from error
+
+
+@contextmanager
+def local_copy(folder: Path, pattern: str) -> Iterator[Path]:
+    """The folder itself, or for a URL a temporary one with those of its files that match."""
+    if not is_url(folder):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as copy:
+        with store_errors(folder):
+            for file in folder.glob(pattern):
+                Path(copy, Path(file.name).name).write_bytes(file.read_bytes())
+        yield Path(copy)
 
 
 @contextmanager
@@ -18,6 +70,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     """Write beside `path`, then rename: a rename is only atomic within one file system."""
     partial = path.with_name(f".{path.name}.partial")
     try:
+        if is_url(path):
+            yield (content := io.BytesIO())
+            _upload(content.getvalue(), partial, path)
+            return
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(partial, "wb") as file:
             yield file
@@ -27,8 +83,17 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     except OSError as error:
         raise write_error(path, error) from error
     finally:
-        with suppress(OSError):
-            partial.unlink()
+        if not is_url(path):
+            with suppress(OSError):
+                partial.unlink()
+
+
+def _upload(content: bytes, partial: Any, path: Any) -> None:
+    with store_errors(path):
+        if not path.drive:  # a bucket has no folders, and makedirs would create the bucket
+            path.fs.makedirs(path.parent.path, exist_ok=True)
+        path.fs.pipe_file(partial.path, content)
+        path.fs.mv(partial.path, path.path)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -37,17 +102,26 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_error(path: Path, error: OSError) -> WriteError:
+    fix = "Check the connection and your credentials" if is_url(path) else "Free some space"
     return WriteError(
         f"Cannot write {path}: {error.strerror or error}. What was saved before is whole. "
-        "Free some space, or choose a folder that you can write to."
+        f"{fix}, or choose a folder that you can write to."
     )
 
 
-def check_is_checkpoint_file(path: str | Path) -> None:
-    if not Path(path).is_file():
+def check_is_checkpoint_file(path: str | os.PathLike[str]) -> None:
+    try:
+        with store_errors(found := as_path(path)):
+            # Not is_file(), to which a store that cannot be reached has no files.
+            found.stat()
+            is_file = found.is_file()
+    except (FileNotFoundError, NotADirectoryError):
+        is_file = False
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    if not is_file:
         raise InputError(
-            f"There is no checkpoint file {path}. Give a local path, such as "
-            "RUN/checkpoints/last.ckpt."
+            f"There is no checkpoint file {path}. Give one such as RUN/checkpoints/last.ckpt."
         )
 
 
