@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from hamgan.metrics.latest import Latest
+from hamgan.support.devices import in_float64
 
 
 class Hamiltonian(Latest):
@@ -14,4 +15,4 @@ class Hamiltonian(Latest):
     higher_is_better = False
 
     def measure(self, *inputs: Tensor) -> Tensor:
-        return inputs[0].double() @ inputs[-1].double() / 2
+        return in_float64(inputs[0]) @ in_float64(inputs[-1]) / 2

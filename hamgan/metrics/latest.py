@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from hamgan.support.devices import in_float64
+
 
 class Latest(Metric):
     """Holds the last value given, in float64. All processes have the same, so it is not synced."""
@@ -29,4 +31,6 @@ class Latest(Metric):
 
     def of(self, *inputs: Any) -> Tensor:
         """Return the value alone: torchmetrics' wrappers cost more than measuring a small game."""
-        return torch.as_tensor(self.measure(*inputs), dtype=torch.float64).detach()
+        if isinstance(value := self.measure(*inputs), Tensor):
+            return in_float64(value.detach())
+        return torch.tensor(value, dtype=torch.float64)

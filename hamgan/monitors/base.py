@@ -22,6 +22,7 @@ from hamgan.games.trainer_support import callbacks_of, default_dtype
 from hamgan.methods.base import Method
 from hamgan.monitors.measures import largest_chunk
 from hamgan.solver.solver import Solver
+from hamgan.support.devices import float64_device
 from hamgan.support.errors import check_count
 from hamgan.support.private import checkpoint_triggers
 from hamgan.support.randomness import seeded
@@ -133,8 +134,10 @@ class Monitor(L.Callback):
             self._prepare()
             with seeded(0, self.field.layout.device):
                 self.latest = self.measure(self.field.layout.read(), max(self.latest_step, 0))
+        device = float64_device(self.field.layout.device)  # NCCL takes no tensor of the CPU.
         for key, value in self.latest.items():
-            pl_module.log(key, torch.tensor(value, dtype=torch.float64), sync_dist=True)
+            logged = torch.tensor(value, dtype=torch.float64, device=device)
+            pl_module.log(key, logged, sync_dist=True)
 
     def state_dict(self) -> dict[str, Any]:
         return {"latest": self.latest, "latest_step": self.latest_step}
