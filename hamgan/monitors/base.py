@@ -24,6 +24,7 @@ from hamgan.monitors.measures import largest_chunk
 from hamgan.solver.solver import Solver
 from hamgan.support.devices import float64_device
 from hamgan.support.errors import check_count
+from hamgan.support.files import as_path
 from hamgan.support.private import checkpoint_triggers
 from hamgan.support.randomness import seeded
 
@@ -126,7 +127,8 @@ class Monitor(L.Callback):
         if not self.interval:
             return
         if trainer.ckpt_path:  # Lightning may restore callbacks for `fit` alone
-            saved = torch.load(trainer.ckpt_path, map_location="cpu", weights_only=True)
+            with as_path(trainer.ckpt_path).open("rb") as file:
+                saved = torch.load(file, map_location="cpu", weights_only=True)
             if state := saved.get("callbacks", {}).get(self.state_key):
                 self.load_state_dict(state)
         self.solver, self.final = None, True
