@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from pathlib import Path
 
 from hamgan.cli import FINISHED
 from hamgan.support.files import check_is_checkpoint_file
@@ -33,7 +32,7 @@ def sample(words: list[str]) -> int:
     )
     given = parser.parse_args(words)
 
-    check_is_checkpoint_file(Path(given.ckpt_path).expanduser())
+    check_is_checkpoint_file(given.ckpt_path)
     from hamgan.sampling.protocols import SampleRequest
     from hamgan.sampling.restoring import trained_game
     from hamgan.sampling.samples import sampler_for

@@ -22,6 +22,7 @@ from hamgan.games.trainer_support import callbacks_of, check_fit, check_trainer
 from hamgan.support import legacy
 from hamgan.support.errors import NO_DATA, InputError, NotTraceable
 from hamgan.support.formats import stamped_part
+from hamgan.support.guarded_loading import GuardedLoading
 from hamgan.support.private import (
     HOOK_NAME_ATTRIBUTE,
     attach_data_module,
@@ -41,7 +42,7 @@ class _Stepping(Protocol):
     def take_step(self, game: "Game", draw: Draw) -> Tensor: ...
 
 
-class Game(L.LightningModule):
+class Game(GuardedLoading, L.LightningModule):
     """A smooth game of two or more players, each of which minimises its own loss.
 
     Define `players` and `losses`. The other methods here are optional.
@@ -245,9 +246,9 @@ def game_and_data(trainer: L.Trainer, module: L.LightningModule) -> tuple[Game, 
             "A game is trained from a hamgan data module, not from a plain DataLoader. "
             "Wrap your Dataset in hamgan.FiniteSumDataModule or hamgan.GANDataModule."
         )
-    check_trainer(trainer)
     data.processes = Processes(trainer.global_rank, trainer.world_size)
     adapt(module, data, trainer.precision)
+    check_trainer(trainer)  # The game now has the types that its device must hold.
     return module, data
 
 

@@ -3,7 +3,6 @@
 import math
 from typing import Any, cast
 
-import torch
 from torch import Tensor, nn
 
 from hamgan.games.base import Game, full_description
@@ -62,6 +61,6 @@ def to_training_units(spec: DataSpec, values: Tensor) -> Tensor:
     """Invert `spec.to_data_units`."""
     if spec.stored_as == "hwc":
         values = values.movedim(-1, 1)
-    values = values.reshape(-1, *spec.shape).to("cpu", torch.float64)
+    values = values.reshape(-1, *spec.shape).cpu().double()
     scale = values.new_tensor([each or 1.0 for each in spec.scale])  # 0 for a constant column
     return ((values - values.new_tensor(spec.offset)) / scale).contiguous()

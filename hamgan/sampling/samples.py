@@ -24,7 +24,7 @@ from hamgan.support.errors import InputError, is_out_of_memory
 from hamgan.support.limits import check_generated
 from hamgan.support.randomness import seeded
 
-_CHUNK = 256  # samples in the generator at once
+_CHUNK, _CHUNK_VALUES = 256, 256 * 3 * 64**2  # the most that the generator makes at once
 
 
 def sample(
@@ -118,11 +118,15 @@ class TensorSampler:
                 write_chunks(path, spec, inputs.count, chunks)
         return f"Wrote {inputs.count:,} samples of the shape {stored_shape(spec)} to {out}."
 
+    def chunks(self, request: SampleRequest) -> Generator[Chunk, None, None]:
+        """Yield the samples as training sees them, a few at a time."""
+        return self._chunks(self._inputs(request))
+
     def module(self) -> nn.Module:
         return self.generator
 
     def report(self, request: ReportRequest) -> str:
-        return picture_section(self.spec, lambda each: self._chunks(self._inputs(each)), request)
+        return picture_section(self.spec, self.chunks, request)
 
     def suggested_options(self) -> str:
         spec = self.spec
@@ -143,9 +147,10 @@ class TensorSampler:
 
     def _chunks(self, inputs: SampleInputs) -> Generator[Chunk, None, None]:
         device = next(self.generator.parameters()).device
+        size = max(1, min(_CHUNK, _CHUNK_VALUES // math.prod(self.spec.shape)))
         with seeded(inputs.key, device), evaluating(self.generator):  # it may add noise of its own
-            for start in range(0, inputs.count, _CHUNK):
-                given = inputs.take(np.arange(start, min(start + _CHUNK, inputs.count)))
+            for start in range(0, inputs.count, size):
+                given = inputs.take(np.arange(start, min(start + size, inputs.count)))
                 try:
                     samples = self.generator.generate(*given).cpu()
                 except (RuntimeError, ValueError, TypeError, AttributeError) as error:
