@@ -15,6 +15,7 @@ from hamgan.support.errors import (
     nearest,
     show_warnings_plainly,
 )
+from hamgan.support.terminal import print_any_character
 
 #: name: (module, function, help)
 COMMANDS = {
@@ -36,6 +37,7 @@ class Terminated(BaseException):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    print_any_character()
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(f"hamgan {__version__}" if command == "--version" else _usage())

@@ -1,6 +1,5 @@
 """What `hamgan fit` says last: how the run went, where its files are, and what to type next."""
 
-import shlex
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,6 +8,7 @@ from hamgan.runs.record import headline
 from hamgan.sampling.samples import sampler_for
 from hamgan.solver.outcome import Outcome
 from hamgan.support.errors import InputError
+from hamgan.support.terminal import quoted
 
 
 def closing_lines(
@@ -23,9 +23,9 @@ def closing_lines(
     said = {}
     if (shown := headline(metrics)) and status != "diverged":
         said["Result"] = ", ".join(f"{key} {value:.3g}" for key, value in shown.items())
-    said |= {"Folder": str(folder), "TensorBoard": f"tensorboard --logdir {_quoted(folder)}"}
+    said |= {"Folder": str(folder), "TensorBoard": f"tensorboard --logdir {quoted(folder)}"}
     if (last := folder / "checkpoints" / "last.ckpt").exists():
-        said |= _next_commands(game, status, f"--ckpt_path {_quoted(last)}{fix}")
+        said |= _next_commands(game, status, f"--ckpt_path {quoted(last)}{fix}")
     if outcome is not None:
         said["Outcome"] = f"{outcome.kind}: {outcome.advice}"
     lines = [f"{title + ':':13}{text}" for title, text in said.items()]
@@ -39,7 +39,3 @@ def _next_commands(game: Game, status: str, checkpoint: str) -> dict[str, str]:
     with suppress(InputError):  # a game need have no samples
         commands["Sample"] = f"hamgan sample {checkpoint} {sampler_for(game).suggested_options()}"
     return commands | {"Report": f"hamgan report {checkpoint} --out report.html"}
-
-
-def _quoted(path: Path) -> str:
-    return shlex.quote(str(path))

@@ -33,7 +33,7 @@ def _parser() -> argparse.ArgumentParser:
     what.add_argument("--config", "-c", help="a comparison, by name or path")
     what.add_argument("--redraw", metavar="RESULTS", help="draw the figures of a results.csv again")
     parser.add_argument("--out", help="the folder to write to (default: results/NAME)")
-    parser.add_argument("--seeds", help="a count, for seeds from 0, or a list such as '[3, 7]'")
+    parser.add_argument("--seeds", help='a count, for seeds from 0, or a list such as "[3, 7]"')
     budget = parser.add_mutually_exclusive_group()
     for unit in "steps", "gradients", "seconds":
         budget.add_argument(f"--{unit}", help=f"give every method this budget in {unit}")

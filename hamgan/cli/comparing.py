@@ -5,7 +5,6 @@ import gc
 import itertools
 import logging
 import os
-import shlex
 import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -29,6 +28,7 @@ from hamgan.runs.folder import lock
 from hamgan.runs.trainer import quieten_lightning
 from hamgan.support.errors import InputError, check_count
 from hamgan.support.progress import progress_bar
+from hamgan.support.terminal import quoted
 
 
 def run(options: argparse.Namespace) -> int:
@@ -90,7 +90,7 @@ def _compare(comparison: Comparison, out: Path, options: argparse.Namespace) -> 
     if runner.kept:
         print(f"Kept {runner.kept} finished runs from before.")
     print(f"Results:     {out / 'results.csv'}, with the figures beside it")
-    print(f"TensorBoard: tensorboard --logdir {shlex.quote(str(out / 'runs'))}")
+    print(f"TensorBoard: tensorboard --logdir {quoted(out / 'runs')}")
 
 
 @contextmanager

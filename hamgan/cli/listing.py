@@ -67,7 +67,7 @@ def _named(entries: dict[str, str]) -> list[str]:
 def _subclasses(base: str) -> dict[str, str]:
     """Return the public subclasses of `base`, with the first line of each one's docstring."""
     package = Path(hamgan.__file__).parent
-    modules = re.findall(r"from \.([\w.]+) import", (package / "__init__.pyi").read_text())
+    modules = re.findall(r"from \.([\w.]+) import", (package / "__init__.pyi").read_text("utf-8"))
     paths = (package / f"{module.replace('.', '/')}.py" for module in set(modules))
     classes = {
         node.name: node

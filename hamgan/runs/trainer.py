@@ -41,7 +41,7 @@ TRAINER_DEFAULTS: dict[str, Any] = {
 def new_trainer(game: Game, options: dict[str, Any], fitting: bool = True) -> L.Trainer:
     options = TRAINER_DEFAULTS | options
     if options.get("accelerator", "auto") == "auto" and not torch.cuda.is_available():
-        options["accelerator"] = "cpu"  # not Apple's MPS, which has no float64
+        options["accelerator"] = "cpu"  # Apple's MPS only on request
     plugins = as_list(options.get("plugins"))
     if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
         options["plugins"] = [SafeCheckpointIO(), *plugins]

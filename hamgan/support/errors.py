@@ -59,8 +59,9 @@ def nearest(typed: object, known: Iterable[str]) -> str:
 
 def is_out_of_memory(error: BaseException) -> bool:
     # torch has no class for it on a CPU, and this module must not import torch.
-    by_torch = "can't allocate memory" in str(error) or type(error).__name__ == "OutOfMemoryError"
-    return by_torch or isinstance(error, MemoryError)
+    wordings = "can't allocate memory", "not enough memory", "MPS backend out of memory"
+    by_torch = any(words in str(error) for words in wordings)
+    return by_torch or type(error).__name__ == "OutOfMemoryError" or isinstance(error, MemoryError)
 
 
 NO_DATA = "There is no data. Add a `data` section to the config, or give `fit` a data module."

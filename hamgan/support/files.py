@@ -3,7 +3,9 @@
 import io
 import os
 import re
+import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -79,13 +81,22 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _rename(partial, path)
     except OSError as error:
         raise write_error(path, error) from error
     finally:
         if not is_url(path):
             with suppress(OSError):
                 partial.unlink()
+
+
+def _rename(partial: Path, path: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, has either file open."""
+    for seconds in (0.1, 0.2, 0.5, 1, 2, 4) if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            return os.replace(partial, path)
+        time.sleep(seconds)
+    os.replace(partial, path)
 
 
 def _upload(content: bytes, partial: Any, path: Any) -> None:

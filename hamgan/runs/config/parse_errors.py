@@ -49,6 +49,6 @@ def plain_message(report: str) -> str:
     if expected and given and report.count("Expected a ") == len(expected):
         kinds = [_TYPES.get(kind) or ", ".join(re.findall(r"'(.*?)'", kind)) for kind in expected]
         if "Errors:" not in report or report.count(" - ") == len(expected):
-            hint = " Write a list as '[a,b]'." * ("a list" in kinds)
+            hint = ' Write a list as "[a,b]".' * ("a list" in kinds)
             return f"{prefix}must be {' or '.join(dict.fromkeys(kinds))}; got {given[1]}.{hint}"
     return report[:600]
