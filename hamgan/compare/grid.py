@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from importlib import import_module
 from typing import Any
 
+from hamgan.support import working_folder
 from hamgan.support.errors import InputError
 
 KeyPath = tuple[str, ...]
@@ -96,6 +97,8 @@ def _hint_depth(hint: Any) -> int:
 
 def _find_class(path: Any) -> Any:
     module, _, name = str(path).rpartition(".")
+    if module:
+        working_folder.allow(module)
     for candidate in [module] if module else _SHORT_NAMES_FROM:
         try:
             return getattr(import_module(candidate), name)

@@ -14,6 +14,7 @@ from hamgan.metrics import higher_is_better
 from hamgan.support.errors import InputError
 from hamgan.support.files import write_text
 from hamgan.support.formats import RESULTS_FORMAT, check_format
+from hamgan.support.spreadsheets import escape_formula
 
 _FIRST = ["experiment", "method", "seed", "step", "status"]
 _KEYS = [
@@ -128,8 +129,8 @@ def file_name(label: str) -> str:
 
 
 def _escaped(text: str) -> str:
-    """Quote a cell that starts like a formula, which a spreadsheet would otherwise run."""
-    return f"'{text}" if text.lstrip()[:1] in (*"=+-@'",) else text
+    """An apostrophe of the text's own is doubled, since reading removes one."""
+    return f"'{text}" if text.startswith("'") else escape_formula(text)
 
 
 def _unescaped(text: str) -> str:

@@ -18,8 +18,8 @@ from hamgan.support.randomness import stream
 if TYPE_CHECKING:
     from hamgan.core.evaluator import Evaluator
 
-#: The errors of code that takes training's batches, but none of another size.
-BATCH_SIZE_ERRORS = RuntimeError, ValueError, TypeError, IndexError, AssertionError
+#: Code that takes training's batches may refuse another size with any error.
+BATCH_SIZE_ERRORS = (Exception,)
 
 
 class Chunks:

@@ -29,12 +29,13 @@ from hamgan.data.sampling import BLOCK, Block, Floats, Sampling
 from hamgan.support import legacy
 from hamgan.support.devices import CPU
 from hamgan.support.errors import InputError, check_count
+from hamgan.support.guarded_loading import GuardedLoading
 from hamgan.support.limits import check_generated
 from hamgan.support.processes import Processes
 from hamgan.support.randomness import derive_seed, seeded
 
 
-class GameDataModule(L.LightningDataModule):
+class GameDataModule(GuardedLoading, L.LightningDataModule):
     """Serves a finite sum as one draw for each step, and in chunks for a full pass.
 
     A subclass sets `tensors`, or overrides `size` and `take`.
