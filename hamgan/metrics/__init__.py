@@ -4,7 +4,9 @@ from hamgan.metrics.columns import ColumnErrors
 from hamgan.metrics.distances import GeneratorDistance, SquaredDistance
 from hamgan.metrics.frechet import FrechetDistance
 from hamgan.metrics.hamiltonian import Hamiltonian
+from hamgan.metrics.hub import HubFeatures
 from hamgan.metrics.inception import InceptionFeatures
+from hamgan.metrics.kernel import KernelDistance
 from hamgan.metrics.learned_features import LearnedFeatures
 from hamgan.metrics.modes import ModeCoverage
 from hamgan.metrics.precision_recall import PrecisionRecall
@@ -15,7 +17,9 @@ __all__ = [
     "FrechetDistance",
     "GeneratorDistance",
     "Hamiltonian",
+    "HubFeatures",
     "InceptionFeatures",
+    "KernelDistance",
     "LearnedFeatures",
     "ModeCoverage",
     "PrecisionRecall",

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
+from hamgan.metrics.blocks import blocks
 from hamgan.support.errors import InputError
 
 Score = TypeVar("Score", Tensor, dict[str, Tensor])
@@ -26,6 +27,7 @@ class TwoSampleMetric(Metric, Generic[Score]):
     full_state_update = False
 
     _fewest_samples = 2  # on each side
+    _works_in_blocks = False  # If so, `_compare` converts to float64 itself, to save memory.
     _score_names: tuple[str, ...] = ()  # the keys, where the result is a dict
 
     real: list[Tensor]
@@ -56,7 +58,8 @@ class TwoSampleMetric(Metric, Generic[Score]):
 
     def of(self, real: Tensor, fake: Tensor) -> Score:
         """Score two whole sets at once. Samples that are not all finite score NaN."""
-        real, fake = as_rows(real), as_rows(fake)
+        rows = _flattened if self._works_in_blocks else as_rows
+        real, fake = rows(real).cpu(), rows(fake).cpu()
         if min(len(real), len(fake)) < self._fewest_samples:
             raise InputError(
                 f"This metric needs {self._fewest_samples} or more samples on each side; got "
@@ -68,7 +71,7 @@ class TwoSampleMetric(Metric, Generic[Score]):
                 f"{fake.shape[1]} values in each. Pass both through the same feature extractor, "
                 "or neither."
             )
-        if real.isfinite().all() and fake.isfinite().all():
+        if all(block.isfinite().all() for side in (real, fake) for block in blocks(side)):
             return self._compare(real, fake)
         nan = torch.tensor(math.nan, dtype=torch.float64)  # it never passes for a good score
         return cast(Score, {name: nan.clone() for name in self._score_names} or nan)

@@ -6,12 +6,16 @@ import torch
 from torch import Tensor
 
 from hamgan.metrics.base import TwoSampleMetric
+from hamgan.metrics.blocks import mean_of
+
+_ROWS_AT_ONCE = 8192  # well above the usual number of features, which each QR takes again
 
 
 class FrechetDistance(TwoSampleMetric[Tensor]):
     """The Fréchet distance between fitted Gaussians. It is the FID only on Inception features."""
 
     higher_is_better = False
+    _works_in_blocks = True
 
     def _compare(self, real: Tensor, fake: Tensor) -> Tensor:
         """Return ‖μ₁ - μ₂‖² + tr(C₁ + C₂ - 2 (C₁C₂)^½).
@@ -21,7 +25,7 @@ class FrechetDistance(TwoSampleMetric[Tensor]):
         """
         real_factor, fake_factor = _covariance_factor(real), _covariance_factor(fake)
         distance = (
-            (real.mean(0) - fake.mean(0)).square().sum()
+            (mean_of(real) - mean_of(fake)).square().sum()
             + real_factor.square().sum()
             + fake_factor.square().sum()
             - 2 * torch.linalg.svdvals(real_factor @ fake_factor.T).sum()
@@ -31,5 +35,9 @@ class FrechetDistance(TwoSampleMetric[Tensor]):
 
 def _covariance_factor(rows: Tensor) -> Tensor:
     """Return F, of min(samples, features) rows, such that FᵀF is the unbiased covariance."""
-    factor = (rows - rows.mean(0)) / math.sqrt(len(rows) - 1)
-    return torch.linalg.qr(factor, mode="r").R if len(rows) > rows.shape[1] else factor
+    mean, factor = mean_of(rows), rows[:0].double()
+    for block in rows.split(_ROWS_AT_ONCE):
+        factor = torch.cat([factor, (block.double() - mean) / math.sqrt(len(rows) - 1)])
+        if len(factor) > rows.shape[1]:
+            factor = torch.linalg.qr(factor, mode="r").R
+    return factor

@@ -7,14 +7,16 @@ from scipy.linalg import sqrtm
 from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance
 from sklearn.datasets import load_digits
+from sklearn.metrics.pairwise import polynomial_kernel
 
 from hamgan.metrics.columns import ColumnErrors
 from hamgan.metrics.frechet import FrechetDistance
+from hamgan.metrics.kernel import KernelDistance
 from hamgan.metrics.precision_recall import PrecisionRecall
 from hamgan.metrics.sliced_wasserstein import SlicedWasserstein
 from hamgan.support.errors import InputError
 
-METRICS = [FrechetDistance, SlicedWasserstein, PrecisionRecall, ColumnErrors]
+METRICS = [FrechetDistance, KernelDistance, SlicedWasserstein, PrecisionRecall, ColumnErrors]
 
 
 def correlated(count, features, seed):
@@ -76,8 +78,17 @@ def test_bad_options_are_named():
         PrecisionRecall(neighbours=0)
 
 
-def test_frechet_matches_scipys_matrix_root():
-    real, fake = correlated(200, 6, 0), correlated(150, 6, 1)
+@pytest.mark.parametrize("count", [2, 1024, 2049])
+def test_the_kernel_distance_matches_scikit_learns_kernel(count):
+    real, fake = correlated(count, 5, 0), correlated(1100, 5, 1)
+    within = [polynomial_kernel(x)[~np.eye(len(x), dtype=bool)].mean() for x in (real, fake)]
+    expected = sum(within) - 2 * polynomial_kernel(real, fake).mean()
+    assert score(KernelDistance, real, fake) == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("count", [200, 17_000])
+def test_frechet_matches_scipys_matrix_root(count):
+    real, fake = correlated(count, 6, 0), correlated(150, 6, 1)
     first, second = np.cov(real.T), np.cov(fake.T)
     expected = np.sum((real.mean(0) - fake.mean(0)) ** 2)
     expected += np.trace(first + second - 2 * sqrtm(first @ second).real)
@@ -120,7 +131,7 @@ def share_on_manifold(points, centres, neighbours):
 @pytest.mark.parametrize("neighbours", [1, 3])
 @pytest.mark.parametrize("kind", ["continuous", "lattice", "far from the origin"])
 def test_precision_and_recall_match_scipys_distances(neighbours, kind):
-    real, fake = correlated(600, 3, 0), correlated(530, 3, 1)
+    real, fake = correlated(1025, 3, 0), correlated(1130, 3, 1)
     if kind == "lattice":
         real, fake = real.round(), fake.round()
     if kind == "far from the origin":
