@@ -28,7 +28,7 @@ from hamgan.gan.real_samples import (
     RandomProjection,
     RealSamples,
     evenly_spaced,
-    images_to_learn_from,
+    prepare_features,
 )
 from hamgan.metrics.pictures import Picture, pair_grid, picture_of
 from hamgan.monitors.base import Monitor
@@ -41,11 +41,11 @@ log = logging.getLogger("hamgan")
 
 Extra = Literal["sliced_wasserstein", "precision_recall"]
 _EVERY, _COUNT = 1000, 2000
+_FEWEST, _AUTOMATIC_COUNT, _TRAINED_PER_MEASURED = 16, 500, 8
 _FEW = 4  # real samples: with fewer, there are no neighbours or correlations to speak of
 _SIDE = 8  # images in a grid's row, or half as many for large images
 _LARGEST_IN_FULL_GRID = 128  # pixels a side
 _GRID_STEPS, _STEPS_PER_PLOT = 100, 250  # between pictures, at least
-_VALUES_TO_LEARN_FROM, _FEWEST_TO_LEARN_FROM = 4096 * 3 * 64**2, 512
 
 
 class QualityMonitor(Monitor):
@@ -57,7 +57,8 @@ class QualityMonitor(Monitor):
 
     Args:
         every: The number of steps between measurements; 0 turns them off.
-        count: The number of generated samples to compare, and of real ones at most.
+        count: The number of generated samples to compare, and of real ones at most. "auto" is 500,
+            but early in a run an eighth of those trained on, so that a short trial costs little.
         extra: Slower metrics to log as well.
         features: Compare this module's outputs instead of raw values, which for large samples are
             randomly projected. It is given samples as training sees them, and must keep the batch
@@ -69,15 +70,16 @@ class QualityMonitor(Monitor):
     def __init__(
         self,
         every: int = _EVERY,
-        count: int = _COUNT,
+        count: int | Literal["auto"] = _COUNT,
         extra: list[Extra] | None = None,
         features: nn.Module | None = None,
     ) -> None:
         super().__init__(every)
-        check_count("count", count, least=16)
+        self._grows = count == "auto"
+        self.count = _AUTOMATIC_COUNT if count == "auto" else count
+        check_count("count", self.count, least=_FEWEST)
         for name in extra or []:
             check_choice("Each of extra", name, get_args(Extra))
-        self.count = count
         self.extra = extra or []
         self.features = features
         #: Whether large samples are projected, and fewer of them are used to learn features.
@@ -115,13 +117,12 @@ class QualityMonitor(Monitor):
             self._can_generate = isinstance(self.game, GAN) or self._tries_generate()
             if not self._can_generate:
                 return
-            self._prepare_features()
-            self._real_values, self._real_features = in_mixed_batches(
-                lambda rows: self._reduced(self._real.take(rows)[0]),
-                pass_size(data),
-                self._own_rows(len(self._real)),
-            )
-        self._collapse = CollapseWatch(self._real_values) if len(self._real_values) else None
+            prepare_features(self.features, data, self._real.examples(), self._economises)
+            if isinstance(self.features, nn.Module):
+                self.features.to(self.field.layout.device).eval()
+        self._present_count = 0
+        self._collapse: CollapseWatch | None = None
+        self._set_count(self.trainer.global_step if self.trainer else 0)
         if "precision_recall" in self.extra and data.size < _FEW:
             warn(f"Precision and recall need {_FEW} real samples or more, so they are not logged.")
 
@@ -130,14 +131,18 @@ class QualityMonitor(Monitor):
             return {}
         self.field.begin()
         with seeded(0, self.field.layout.device):
-            values, features, errors = self._in_batches(
-                x, self._compared, self._own_rows(self.count)
-            )
+            self._set_count(step)
+            values, features, errors = self._generated_side(x)
             scores = self._scores(values, features, errors)
             if self._are_pictures_due(step) and (writers := self.writers()):
                 for tag, picture in self._pictures(x, values).items():
                     for writer in writers:
                         writer.add_image(tag, picture, step, dataformats="HWC")
+        if self._present_count < self.count and self.final and self.data.processes.rank == 0:
+            log.info(
+                f"The run is short, so its quality is measured on {self._present_count} samples, "
+                f"not on {self.count}. That makes distances larger. `hamgan evaluate` takes more."
+            )
         is_watched = self.solver is not None and self.solver.method.checks != "off"
         if is_watched and self._collapse and self.data.processes.rank == 0:
             self._collapse.look(values, step)
@@ -151,6 +156,32 @@ class QualityMonitor(Monitor):
         # A run goes on as it began, or its scores could not be compared with its best so far.
         self._economises = state_dict.get("economises", False)
 
+    def _set_count(self, step: int) -> None:
+        """Choose how many samples to compare at this step, and measure the real ones if need be."""
+        count, data = self.count, self.data
+        if self._grows and self.solver is not None:
+            count = min(count, max(step * data.total_batch_size // _TRAINED_PER_MEASURED, _FEWEST))
+        if count == self._present_count:
+            return
+        self._present_count, real = count, self._real
+        with seeded(0, self.field.layout.device):
+            self._real_values, self._real_features = in_mixed_batches(
+                lambda rows: self._reduced(real.take(rows)[0]),
+                pass_size(data),
+                self._own_rows(min(count, len(real)), len(real)),
+            )
+        if count == self.count and len(self._real_values):
+            self._collapse = CollapseWatch(self._real_values)
+
+    def _generated_side(self, x: Tensor) -> Sequence[Tensor]:
+        """Return this process's values, features and errors for pairs."""
+        rows = self._own_rows(self._present_count, self.count)
+        # A game that filters its samples after the generator, as TableGAN does, gives them itself.
+        written = getattr(self.game, "written_samples", lambda _: None)(self.count)
+        if written is None:
+            return self._in_batches(x, self._compared, rows)
+        return *self._reduced(written[rows]), torch.zeros(len(rows))
+
     def _chosen_projection(self) -> RandomProjection | None:
         spec, size = self.data.spec, math.prod(self.data.spec.shape)
         if size <= LARGE_SAMPLE or spec.columns or spec.modes:
@@ -163,19 +194,6 @@ class QualityMonitor(Monitor):
                 f"{PROJECTED_SIZE}. With quality.features torch.nn.Flatten it uses them all."
             )
         return RandomProjection(spec.shape)
-
-    def _prepare_features(self) -> None:
-        features, data, device = self.features, self.data, self.field.layout.device
-        if isinstance(features, nn.Module):
-            features.to(device).eval()
-        if isinstance(features, quality.InceptionFeatures):
-            features.adapt(data.spec, self._real.examples())
-        if isinstance(features, quality.LearnedFeatures) and not features.is_fitted:
-            count = features.most_images
-            if self._economises:
-                affordable = _VALUES_TO_LEARN_FROM // math.prod(data.spec.shape)
-                count = min(count, max(affordable, _FEWEST_TO_LEARN_FROM))
-            features.fit(*images_to_learn_from(data, count)).to(device)
 
     def _warn_unused(self, cause: str) -> None:
         if self._was_asked_for and self.data.processes.rank == 0:
@@ -266,7 +284,7 @@ class QualityMonitor(Monitor):
             modes.update(values)
             scores |= modes.compute()
         if spec.condition is not None:
-            share = errors.sum() / self.count
+            share = errors.sum() / self._present_count
             scores["error"] = self.data.processes.sum(share.to(self._sync_device))
         return scores
 
@@ -279,9 +297,9 @@ class QualityMonitor(Monitor):
     def _sync_device(self) -> torch.device:
         return self.field.layout.device if self.data.processes.count > 1 else torch.device("cpu")
 
-    def _own_rows(self, count: int) -> Tensor:
+    def _own_rows(self, count: int, among: int) -> Tensor:
         share = self.data.processes.share(count)
-        return torch.arange(share.start, share.stop)
+        return evenly_spaced(count, among)[share.start : share.stop]
 
     def _are_pictures_due(self, step: int) -> bool:
         spec = self.data.spec

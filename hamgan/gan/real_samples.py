@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from hamgan.core.chunking import pass_size
 from hamgan.gan.data import GANDataModule
-from hamgan.metrics.learned_features import shrunk
+from hamgan.metrics.learned_features import LearnedFeatures, shrunk
+from hamgan.metrics.pretrained import PretrainedFeatures
 from hamgan.monitors.measures import has_large_samples
 from hamgan.support.progress import progress_bar
 from hamgan.support.randomness import seeded, stream
@@ -17,6 +18,7 @@ from hamgan.support.randomness import seeded, stream
 #: A prime, so that the columns of an image do not line up with the entries.
 PROJECTED_SIZE = 251
 _EXAMPLES = 16
+_VALUES_TO_LEARN_FROM, _FEWEST_TO_LEARN_FROM = 4096 * 3 * 64**2, 512
 
 
 class RealSamples:
@@ -49,23 +51,38 @@ class RealSamples:
         return [samples, *conditions]
 
 
-class RandomProjection:
+class RandomProjection(nn.Module):
     """Adds a sample's values up into fewer, with fixed random signs: a count sketch.
 
     That keeps squared distances on average, at the cost of one product for each value.
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__()
         signs = stream(0, "projection").choice([-1.0, 1.0], math.prod(shape))
         self._signs = torch.from_numpy(signs.astype(np.float32))
 
-    def __call__(self, samples: Tensor) -> Tensor:
+    def forward(self, samples: Tensor) -> Tensor:
         signed = samples.flatten(1) * self._signs.to(samples.device)
         padded = pad(signed, (0, -len(self._signs) % PROJECTED_SIZE))
         return padded.unflatten(1, (-1, PROJECTED_SIZE)).sum(1)
 
 
-def images_to_learn_from(data: GANDataModule, count: int) -> tuple[Tensor, Tensor | None]:
+def prepare_features(
+    features: object, data: GANDataModule, examples: Tensor, economise: bool = True
+) -> None:
+    """Suit a feature extractor to the data. To `economise` is to learn from fewer large images."""
+    if isinstance(features, PretrainedFeatures):
+        features.adapt(data.spec, examples)
+    if isinstance(features, LearnedFeatures) and not features.is_fitted:
+        count = features.most_images
+        if economise:
+            affordable = _VALUES_TO_LEARN_FROM // math.prod(data.spec.shape)
+            count = min(count, max(affordable, _FEWEST_TO_LEARN_FROM))
+        features.fit(*_images_to_learn_from(data, count))
+
+
+def _images_to_learn_from(data: GANDataModule, count: int) -> tuple[Tensor, Tensor | None]:
     """Return shrunk images and any labels, whatever the seed, so that runs share a network."""
     chosen, size = _choice(data, count, 0, "features"), pass_size(data)
     images, labels = torch.empty(0), []

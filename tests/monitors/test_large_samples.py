@@ -157,3 +157,26 @@ def test_a_count_is_not_refused_for_its_pixels(side, count):
     fitting.datamodule = data_of(images(2, side).expand(-1, 3, -1, -1))
     monitor.setup(fitting, game, "validate")
     assert monitor.interval == 1000
+
+
+def test_an_automatic_count_grows_with_the_run_and_is_whole_in_validate(caplog):
+    class Generating(Counting):
+        def generate(self, latents):
+            self.generated += len(latents)
+            return super().generate(latents)
+
+    game, data = Generating(), data_of(images(600))
+    monitor, counts = hamgan.QualityMonitor(count="auto"), []
+    game.generated = 0
+    with caplog.at_level(logging.INFO, "hamgan"):
+        run(game, data, 1, quality=monitor)
+    assert "measured on 16 samples" in caplog.text
+    for step in 0, 200, 10**6:
+        game.generated = 0
+        scores = monitor.measure(monitor.solver.output(), step)
+        counts.append((game.generated, len(monitor._real_features)))
+    assert counts == [(16, 16), (200, 200), (504, 500)]  # in whole batches
+    for count in "auto", 500:
+        validating = trainer(1, hamgan.ConvergenceMonitor(0), hamgan.QualityMonitor(count=count))
+        (found,) = validating.validate(game, datamodule=data, verbose=False)
+        assert found["quality/frechet"] == pytest.approx(scores["quality/frechet"])
