@@ -24,6 +24,7 @@ COMMANDS = {
     "export": ("trained", "export", "write a generator as a file that runs without hamgan"),
     "sample": ("trained", "sample", "generate from a checkpoint"),
     "report": ("trained", "report", "write an HTML page that judges a checkpoint"),
+    "evaluate": ("evaluate", "main", "score a checkpoint's samples: FID, KID, precision, recall"),
     "check": ("run_commands", "check", "tell in seconds whether a config will train"),
     "compare": ("compare", "main", "compare methods over many seeds"),
     "list": ("listing", "main", "the shipped configs, games and methods"),

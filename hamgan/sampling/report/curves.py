@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 _SHOWN = ("quality/", "hamiltonian/value", "loss/", "distance/")
 _MOST_POINTS = 300
+
+Scalars = dict[str, dict[int, float]]  # by tag and by step
 
 
 @dataclass
@@ -22,20 +25,58 @@ class Curve:
     logarithmic: bool
 
 
-def training_curves(folder: Path, last_step: int) -> list[Curve]:
+def training_curves(folder: Path, checkpoint: dict[str, Any]) -> list[Curve]:
+    """Return the curves in the folder, if they are of the checkpoint's own run."""
+    measured, last_step = _measurements(checkpoint), checkpoint.get("global_step", 0)
+    logged: Scalars = {}
+    for file in sorted(each for each in folder.glob("events.out.*") if each.is_file()):
+        scalars = _read(file)
+        if file.is_symlink() and not _agree(scalars, measured):
+            continue  # A folder from someone else may link to the events of a run of one's own.
+        for tag, points in scalars.items():  # A resumed run replaces what came after its start.
+            start = min(points)
+            logged[tag] = {k: v for k, v in logged.get(tag, {}).items() if k < start} | points
+    if not _agree(logged, measured):
+        return []
+    curves = []
+    for tag in (tag for start in _SHOWN for tag in logged if tag.startswith(start)):
+        points = logged[tag].items()
+        if finite := sorted((k, v) for k, v in points if k <= last_step and np.isfinite(v)):
+            curves.append(_curve(tag, *np.array(finite).T))
+    return curves
+
+
+def _read(file: Path) -> Scalars:
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-    if not any(folder.glob("events.out.*")):
-        return []
-    events = EventAccumulator(str(folder), {"scalars": 0, "images": 1}).Reload()
-    curves = []
-    for start in _SHOWN:
-        for tag in events.Tags()["scalars"]:
-            if tag.startswith(start) and not tag.endswith("_relative"):
-                logged = {e.step: e.value for e in events.Scalars(tag) if e.step <= last_step}
-                if finite := sorted(item for item in logged.items() if np.isfinite(item[1])):
-                    curves.append(_curve(tag, *np.array(finite).T))
-    return curves
+    events = EventAccumulator(str(file), {"scalars": 0, "images": 1}).Reload()
+    tags = [t for t in events.Tags()["scalars"] if t.startswith(_SHOWN) and events.Scalars(t)]
+    return {
+        tag: {event.step: event.value for event in events.Scalars(tag)}
+        for tag in tags
+        if not tag.endswith("_relative")
+    }
+
+
+def _measurements(checkpoint: dict[str, Any]) -> list[tuple[str, int, float]]:
+    """Return what the monitors kept of what they logged: (tag, step, value)."""
+    found = []
+    for state in checkpoint.get("callbacks", {}).values():
+        if isinstance(state, dict) and "latest_step" in state:
+            found += [(tag, state["latest_step"], v) for tag, v in state.get("latest", {}).items()]
+            found += [("hamiltonian/value", *each) for each in state.get("history", [])]
+    return found
+
+
+def _agree(logged: Scalars, measured: list[tuple[str, int, float]]) -> bool:
+    """The measurements are a run's fingerprint. A killed run may not have logged its last ones."""
+    with np.errstate(over="ignore"):
+        pairs = [
+            (logged[tag][step], np.float32(value))
+            for tag, step, value in measured
+            if step in logged.get(tag, {}) and not np.isnan(value)
+        ]
+    return bool(pairs) and all(found == kept for found, kept in pairs)
 
 
 def _curve(name: str, steps: np.ndarray, values: np.ndarray) -> Curve:
