@@ -3,18 +3,22 @@
 Inductor would run these nodes, and take longer to compile them.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
+from torch import Tensor
 from torch.fx import GraphModule, Node
 
 from hamgan.support.private import unsafe_view
 
 aten = torch.ops.aten
 
-_SAME = (aten.detach.default, aten.alias.default)
-_SAME_IF_SHAPED_ALIKE = (aten.view.default, unsafe_view, aten.expand.default)
-_SAME_IF_BY_ONE = (aten.div.Scalar, aten.div.Tensor, aten.mul.Scalar, aten.mul.Tensor)
+RESHAPES = {aten.view.default, unsafe_view, aten.reshape.default}
+_COPIES = {aten.clone.default, aten.reshape.default}
+_VIEWS = {aten.detach.default, aten.alias.default, aten.expand.default, aten.slice.Tensor}
+_SAME_IF_SHAPED_ALIKE = {*RESHAPES, *_COPIES, *_VIEWS, aten.lift_fresh.default}
+_SAME_IF_BY_ONE = {aten.div.Scalar, aten.div.Tensor, aten.mul.Scalar, aten.mul.Tensor}
 
 
 def simplify(module: GraphModule) -> GraphModule:
@@ -40,23 +44,20 @@ def _mutates(node: Node) -> bool:
     return schema is not None and (schema.is_mutable or "batch_norm" in schema.name)
 
 
+def is_identity(op: Any, args: Sequence[Any], source: Tensor, result: Tensor) -> bool:
+    """Whether the result has the values of `source`, its first argument, in whatever layout."""
+    may_be = op in _SAME_IF_SHAPED_ALIKE or (op in _SAME_IF_BY_ONE and args[1] == 1)
+    return may_be and (source.shape, source.dtype) == (result.shape, result.dtype)
+
+
 def _input_that_equals(node: Node) -> Node | None:
-    source: Any = node.args[0] if node.args else None
-    if node.target in _SAME:
-        return source
+    if not (node.args and isinstance(source := node.args[0], Node)):
+        return None
     if node.target is aten.neg.default and source.target is aten.neg.default:
-        return source.args[0]
-    by_one = node.target in _SAME_IF_BY_ONE and node.args[1] == 1
-    is_copy = node.target is aten.clone.default and not node.kwargs
-    if by_one or is_copy or node.target in _SAME_IF_SHAPED_ALIKE:
-        before, after = (
-            each.meta.get("val") if isinstance(each, Node) else None for each in (source, node)
-        )
-        if (
-            before is not None
-            and after is not None
-            and (before.shape, before.dtype) == (after.shape, after.dtype)
-            and not (is_copy and before.stride() != after.stride())
-        ):
-            return source
-    return None
+        return cast(Node, source.args[0])
+    before, after = source.meta.get("val"), node.meta.get("val")
+    if before is None or after is None or not is_identity(node.target, node.args, before, after):
+        return None
+    # A later view may need the layout that a copy has made.
+    is_needed = node.target in _COPIES and (node.kwargs or before.stride() != after.stride())
+    return None if is_needed else source

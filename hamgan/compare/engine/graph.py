@@ -9,16 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hamgan.support.private import unsafe_view
+from hamgan.compiling.simplify import RESHAPES, is_identity
 
 aten = torch.ops.aten
 
 Tensors = dict[str, Tensor]
-
-_COPIES = {aten.detach.default, aten.alias.default, aten.clone.default, aten.lift_fresh.default}
-_RESHAPES = {aten.view.default, unsafe_view, aten.reshape.default}
-_SAME_IF_SHAPED_ALIKE = {*_RESHAPES, aten.expand.default, aten.slice.Tensor}
-_SAME_IF_BY_ONE = {aten.mul.Scalar, aten.mul.Tensor, aten.div.Scalar, aten.div.Tensor}
 
 
 @dataclass(eq=False, slots=True, repr=False)
@@ -128,7 +123,7 @@ class Graph:
     def _add(self, value: Any, op: Any, args: Any, kwargs: Any) -> Node:
         if (same := _argument_that_equals(value, op, args)) is not None:
             return same
-        if op in _RESHAPES:  # Without its copies, a view may not be possible.
+        if op in RESHAPES:  # Without its copies, a view may not be possible.
             op, args = aten.reshape.default, [args[0], list(value.shape)]
         key = f"{op if op is not operator.getitem else 'item'}{args}{kwargs}"
         if key not in self._calls:
@@ -161,8 +156,4 @@ def _argument_that_equals(value: Any, op: Any, args: Any) -> Node | None:
         return None
     if op is aten.neg.default and source.op is op:
         return source.args[0]
-    by_one = op in _SAME_IF_BY_ONE and args[1] == 1
-    if by_one or op in _COPIES or op in _SAME_IF_SHAPED_ALIKE:
-        is_alike = (source.value.shape, source.value.dtype) == (value.shape, value.dtype)
-        return source if is_alike else None
-    return None
+    return source if is_identity(op, args, source.value, value) else None
