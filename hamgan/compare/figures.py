@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 from scipy.stats import t as student
 
-from hamgan.compare.plan import Outcome
+from hamgan.compare.plan import SETTLED, Outcome
 from hamgan.compare.results import MethodResult, file_name
 from hamgan.compare.workers import WorkerPool
 from hamgan.data.sampling import Floats
@@ -92,13 +92,14 @@ def _curve(axes: Axes, result: MethodResult, metric: str, style: dict[str, Any])
     if logarithmic:
         axes.yaxis.set_major_formatter(_Powers())
         axes.yaxis.set_minor_formatter(_Powers())
-    finished = []
+    finished, ends = [], []
     for seed, (cost, values) in series.items():
         if logarithmic:  # a log axis cannot show 0, and its ticks overflow near 1e308
             shown = values > 0
             values = np.log(np.clip(values, values[shown].min(initial=1.0), 1e100))
         if result.outcomes[seed].status == "finished" and len(cost):
             finished.append((cost, values))
+            ends += [] if result.outcomes[seed].rows[-1].get(SETTLED) else [cost[-1]]
         elif len(cost):
             values = np.exp(values) if logarithmic else values
             axes.plot(
@@ -106,9 +107,9 @@ def _curve(axes: Axes, result: MethodResult, metric: str, style: dict[str, Any])
             )
     if not finished:
         return axes.plot([], [], **style)[0]
-    # Seeds refresh at different steps, so their costs differ: put them on one grid. A seed
-    # that was solved early keeps its last value.
-    grid = np.linspace(0, max(cost[-1] for cost, _ in finished), 200)
+    # Seeds refresh at different steps, so their costs differ: put them on one grid. It ends with
+    # the first seed that was still moving. One that had settled keeps its last value.
+    grid = np.linspace(0, min(ends, default=max(cost[-1] for cost, _ in finished)), 200)
     curves = mean_and_band(np.stack([np.interp(grid, *each) for each in finished]))
     mean, low, high = (np.exp(np.clip(c, -700, 250)) for c in curves) if logarithmic else curves
     (line,) = axes.plot(grid, mean, **style)

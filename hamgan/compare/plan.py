@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 Row = dict[str, float]
+#: The key that is 1 in the last row of a run that ended early, as it was solved or had stalled.
+SETTLED = "run/settled"
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import lightning as L
 from torch import Tensor
 
-from hamgan.compare.plan import Budget, Outcome
+from hamgan.compare.plan import SETTLED, Budget, Outcome
 from hamgan.compare.seed_run import Builder, SeedRun
 from hamgan.methods.implicit import Implicit
 from hamgan.monitors.convergence import ConvergenceMonitor
@@ -49,6 +49,9 @@ def _fit(run: SeedRun, config: dict[str, Any], budget: Budget, folder: Path) -> 
     try:
         trainer.fit(run.game, datamodule=run.data)
         outcome.status = "finished"
+        ending = run.method.outcome
+        if ending and ending.kind in ("solved", "stalled") and not tracker.has_spent_all:
+            outcome.rows[-1][SETTLED] = 1.0
     except DivergedError as error:
         outcome.status = "diverged"
         outcome.rows.append({"step": error.step, "seconds": tracker.seconds})
@@ -80,6 +83,7 @@ class _BudgetCallback(L.Callback):
         self.run = run
         self.outcome = Outcome()
         self.seconds = 0.0
+        self.has_spent_all = False
         self._mark = budget.next_mark(0)
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
@@ -97,7 +101,7 @@ class _BudgetCallback(L.Callback):
         if spent < self._mark and not is_implicit:  # Its few steps may all precede the first mark.
             return
         self._mark = budget.next_mark(spent)
-        final = spent >= budget.amount
+        self.has_spent_all = final = spent >= budget.amount
         trainer.should_stop |= final
         slow_are_due = len(self.outcome.rows) % max(1, budget.points // _SLOW_POINTS) == 0
         for monitor in self.run.monitors:

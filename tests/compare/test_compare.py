@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from matplotlib.figure import Figure
 from scipy import stats
 
 from hamgan.compare import runner
 from hamgan.compare.config import read_comparison
-from hamgan.compare.figures import mean_and_band
-from hamgan.compare.plan import Outcome
+from hamgan.compare.figures import _curve, mean_and_band
+from hamgan.compare.plan import SETTLED, Outcome
 from hamgan.compare.results import MethodResult, file_name, read_results
 from hamgan.compare.text_table import table
 from hamgan.support.shipped import shipped_configs
@@ -168,6 +169,29 @@ def test_the_band_is_students_interval():
     values = np.random.default_rng(0).normal(size=(10, 1))
     wanted = stats.ttest_1samp(values[:, 0], 0).confidence_interval(0.95)
     assert np.ravel(mean_and_band(values)[1:]) == pytest.approx(list(wanted))
+
+
+@pytest.mark.parametrize(
+    ("settled", "end", "last"), [((), 10, 1e-1), ((10,), 30, 1e-2), ((10, 30), 30, 1e-2)]
+)
+def test_only_a_seed_that_has_settled_keeps_its_last_value(settled, end, last):
+    def seed(cost):  # H falls tenfold in 10 gradients.
+        rows = [{"cost/gradients": k, "h/x": 10 ** (-k / 10)} for k in (0, cost)]
+        rows[-1] |= {SETTLED: 1.0} if cost in settled else {}
+        return Outcome("finished", rows)
+
+    result = MethodResult("game", "method", "", ["h/x"], {0: seed(10), 1: seed(30)})
+    line = _curve(Figure().subplots(), result, "h/x", {"color": "k"})
+    assert line.get_xydata()[-1] == pytest.approx([end, last])
+
+
+def test_results_say_which_seeds_ended_early_as_solved(command):
+    write({"implicit": "Implicit", "lsvrhg": "LSVRHG"}, seeds=1)
+    assert command(COMPARE).code == 0
+    implicit, lsvrhg = (each.outcomes[0].rows for each in read_results(Path("out/results.csv")))
+    assert [row.get(SETTLED) for row in implicit] == [None] * (len(implicit) - 1) + [1]
+    assert implicit[-1]["step"] < lsvrhg[-1]["step"] == 30
+    assert not any(SETTLED in row for row in lsvrhg)
 
 
 OWN_DATA = """
