@@ -19,6 +19,7 @@ gc.set_threshold(50_000)  # collections take a sixth of the time at Python's own
 def _own_cache(tmp_path_factory):
     """So that no test reads or fills the user's."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
 
 
 @pytest.fixture
