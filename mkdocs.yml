@@ -53,6 +53,7 @@ nav:
       - networks.md
       - sources.md
       - quality.md
+      - evaluate.md
       - sampling.md
       - own_game.md
       - own_loop.md

@@ -43,6 +43,7 @@ from .paper.bilinear import SufficientlyBilinear as SufficientlyBilinear
 from .paper.bilinear_data import BilinearDataModule as BilinearDataModule
 from .paper.gaussian import GaussianGAN as GaussianGAN
 from .paper.gaussian_data import GaussianDataModule as GaussianDataModule
+from .sampling.evaluation import evaluate as evaluate
 from .sampling.exporting import export_generator as export_generator
 from .sampling.protocols import Sampler as Sampler
 from .sampling.report.page import write_report as write_report
