@@ -22,7 +22,7 @@ from hamgan.support.randomness import stream
 _IMAGES, _PAIRS, _POINTS = 64, 24, 2000
 _LARGEST_IN_FULL_GRID = 128  # pixels a side; of larger images, a quarter as many are shown
 _NEAREST = 16
-_SHOWN_WIDTHS = 200, 540  # of a sample beside its nearest image, in the page's pixels
+_SHOWN_WIDTHS = 260, 540  # of a sample beside its nearest image, in the page's pixels
 
 
 def picture_section(
