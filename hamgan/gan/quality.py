@@ -123,6 +123,12 @@ class QualityMonitor(Monitor):
         self._present_count = 0
         self._collapse: CollapseWatch | None = None
         self._set_count(self.trainer.global_step if self.trainer else 0)
+        last = self.trainer.max_steps if self.trainer else -1
+        if last >= 0 and self._count_at(last) < self.count and data.processes.rank == 0:
+            log.info(
+                f"The run is short, so its quality is measured on {self._count_at(last)} samples, "
+                f"not on {self.count}. That makes distances larger. `hamgan evaluate` takes more."
+            )
         if "precision_recall" in self.extra and data.size < _FEW:
             warn(f"Precision and recall need {_FEW} real samples or more, so they are not logged.")
 
@@ -138,11 +144,6 @@ class QualityMonitor(Monitor):
                 for tag, picture in self._pictures(x, values).items():
                     for writer in writers:
                         writer.add_image(tag, picture, step, dataformats="HWC")
-        if self._present_count < self.count and self.final and self.data.processes.rank == 0:
-            log.info(
-                f"The run is short, so its quality is measured on {self._present_count} samples, "
-                f"not on {self.count}. That makes distances larger. `hamgan evaluate` takes more."
-            )
         is_watched = self.solver is not None and self.solver.method.checks != "off"
         if is_watched and self._collapse and self.data.processes.rank == 0:
             self._collapse.look(values, step)
@@ -156,11 +157,15 @@ class QualityMonitor(Monitor):
         # A run goes on as it began, or its scores could not be compared with its best so far.
         self._economises = state_dict.get("economises", False)
 
+    def _count_at(self, step: int) -> int:
+        if not self._grows or self.solver is None:
+            return self.count
+        affordable = step * self.data.total_batch_size // _TRAINED_PER_MEASURED
+        return min(self.count, max(affordable, _FEWEST))
+
     def _set_count(self, step: int) -> None:
         """Choose how many samples to compare at this step, and measure the real ones if need be."""
-        count, data = self.count, self.data
-        if self._grows and self.solver is not None:
-            count = min(count, max(step * data.total_batch_size // _TRAINED_PER_MEASURED, _FEWEST))
+        count, data = self._count_at(step), self.data
         if count == self._present_count:
             return
         self._present_count, real = count, self._real

@@ -19,7 +19,8 @@ EXACT_UP_TO = 20_000
 SUBSET = 2048  # components in each half of an estimate of H
 LARGE_SAMPLE = 512  # values
 #: Of large samples, a half has one for every 100 that have been trained on, within these limits.
-_TRAINED_PER_MEASURED, _FEWEST, _MOST = 100, 16, 320
+_TRAINED_PER_MEASURED, _FEWEST, _MOST = 100, 4, 320
+_FEWEST_IN_WHOLE_BATCHES = 16
 _HEAVY_BATCH = 2**18  # values
 _CHEAP = 2**19  # values, which a half may have from the start
 
@@ -75,6 +76,8 @@ class Measures:
         data = self.field.data
         trained_on = step * data.total_batch_size
         wanted = max(trained_on // _TRAINED_PER_MEASURED, _CHEAP // self._values, _FEWEST)
+        if wanted < _FEWEST_IN_WHOLE_BATCHES:  # A batch of such large samples costs a whole step.
+            return wanted
         return pass_size(data) * math.ceil(min(wanted, _MOST) / pass_size(data))
 
     def _distances(self, x: Tensor) -> dict[str, float]:

@@ -57,8 +57,8 @@ def test_a_short_run_estimates_from_a_few_small_batches(caplog):
     run(bare, data, 1)
     with caplog.at_level(logging.INFO, "hamgan"):
         run(watched, data, 1, hamgan.ConvergenceMonitor())
-    # One pass to try the size, and two measurements of two halves of 16.
-    assert sorted(watched.sizes) == sorted(bare.sizes + 17 * [BATCH // 2])
+    # A pass to try each size, and two measurements of two halves of 14.
+    assert sorted(watched.sizes) == sorted(bare.sizes + 9 * [BATCH // 2] + 9 * [3])
     assert "unbiased estimate" in caplog.text
     assert_equal(watched.state_dict(), bare.state_dict())
 
