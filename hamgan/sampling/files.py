@@ -1,9 +1,6 @@
 """Writes generated samples as arrays, a table or a picture."""
 
-import csv
-import io
 import math
-import re
 import shutil
 import tempfile
 import zipfile
@@ -21,10 +18,10 @@ from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError
 from hamgan.support.files import replacing
 from hamgan.support.limits import check_generated
+from hamgan.support.spreadsheets import csv_writer, escape_formula
 
 _MOST_IMAGES = 10_000  # in one grid
 _SMALL = 10**9  # bytes: below this, a full disk is left to say so itself
-_FORMULA = re.compile(r"[\t\r\n]|\s*[=@＝＠＋－]|\s*[-+](?!\d+(\.\d+)?$)")
 
 
 class Chunk(NamedTuple):
@@ -109,25 +106,14 @@ def _table(file: IO[bytes], spec: DataSpec, count: int, chunks: Iterable[Chunk])
         while name in header:
             name += "_"
         header.append(name)
-    # Without a byte-order mark, Excel reads UTF-8 in a Windows code page.
-    plain = all(name.isascii() for name in (*header, *spec.classes))
-    text = io.TextIOWrapper(file, "utf-8" if plain else "utf-8-sig", newline="")
-    # A spreadsheet may split at ; or a tab, which would start a new cell inside a bare name.
-    split = any(mark in name for name in (*header, *spec.classes) for mark in ";\t")
-    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC if split else csv.QUOTE_MINIMAL)
-    writer.writerow(map(_escape_formula, header))
-    classes = [_escape_formula(each) for each in spec.classes]
-    for samples, labels in chunks:
-        rows = (row.tolist() for row in spec.to_data_units(samples).reshape(len(samples), -1))
-        if labels is not None:
-            rows = ([*row, classes[k]] for row, k in zip(rows, labels.tolist(), strict=True))
-        writer.writerows(rows)
-    text.detach()
-
-
-def _escape_formula(name: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    return f"'{name}" if _FORMULA.match(name) else name
+    classes = [escape_formula(each) for each in spec.classes]
+    with csv_writer(file, [*header, *spec.classes]) as writer:
+        writer.writerow(map(escape_formula, header))
+        for samples, labels in chunks:
+            rows = (row.tolist() for row in spec.to_data_units(samples).reshape(len(samples), -1))
+            if labels is not None:
+                rows = ([*row, classes[k]] for row, k in zip(rows, labels.tolist(), strict=True))
+            writer.writerows(rows)
 
 
 def _picture(file: IO[bytes], spec: DataSpec, count: int, chunks: Iterable[Chunk]) -> None:

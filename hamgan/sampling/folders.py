@@ -1,5 +1,6 @@
 """Writes generated images into a folder, one a file, as FID tools read them."""
 
+import logging
 import math
 import os
 import re
@@ -11,17 +12,19 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-import torch
 from PIL import Image
 from torch import Tensor
 
 from hamgan.sampling.files import Chunk, check_room
 from hamgan.sources.spec import DataSpec
+from hamgan.sources.values import range_of
 from hamgan.support.errors import InputError, warn
 from hamgan.support.files import write_error
 from hamgan.support.progress import progress_bar
 
 _BLOCK = 512  # bytes: the least that a file takes
+
+log = logging.getLogger(__name__)
 
 
 def names_a_folder(out: str | PathLike[str]) -> bool:
@@ -60,6 +63,7 @@ def write_images(
     """Write PNG files, named like the files in `sources`, or else by their number and class."""
     _check_folder(folder, spec, count, value_range)
     names, number = _names_like(sources), 0
+    darkest, brightest = _file_levels(spec) if spec.bounded and value_range is None else (0, 255)
     with _filling(folder) as staged, progress_bar(total=count, delay=2, leave=False) as bar:
         for samples, labels in chunks:
             if not samples.isfinite().all():
@@ -70,8 +74,10 @@ def write_images(
                 samples = samples.double() * spec.scale[0] + spec.offset[0]
                 value_range = value_range or _likely_range(samples)
             low, high = value_range or (-1, 1)
-            levels = ((samples.double() - low) * (255 / (high - low))).round().clamp(0, 255)
-            for row, pixels in enumerate(levels.to(torch.uint8).movedim(1, -1).squeeze(-1).numpy()):
+            steps = brightest - darkest
+            levels = ((samples.double() - low) * (steps / (high - low))).round().clamp(0, steps)
+            images = (levels + darkest).movedim(1, -1).squeeze(-1).numpy()
+            for row, pixels in enumerate(images.astype(np.min_scalar_type(brightest))):
                 name = f"{number:0{max(6, len(str(count - 1)))}d}"
                 if labels is not None:
                     name += "_" + re.sub(r"[^\w-]", "_", spec.classes[labels[row]])[:40]
@@ -83,8 +89,28 @@ def write_images(
             bar.update(len(samples))
 
 
+def _file_levels(spec: DataSpec) -> tuple[int, int]:
+    """Return the values of black and white in the files: the data's own, if a PNG can hold them."""
+    black, white = map(round, range_of(spec))
+    steps, is_grey = white - black, spec.shape[0] == 1
+    if steps <= 255:
+        levels = 0, 255
+    elif is_grey and black >= 0 and white <= 65535:
+        levels = black, white
+    else:
+        levels = 0, min(steps, 65535 if is_grey else 255)
+    if levels != (black, white):
+        log.warning(
+            f"The data runs from {range_of(spec)[0]:g} to {range_of(spec)[1]:g}, and the images "
+            f"from {levels[0]} to {levels[1]}. A .npy file keeps the data's own units."
+        )
+    return levels
+
+
 def _names_like(sources: Sequence[str]) -> list[str]:
     """Turn a.jpg into a.png, or into a.jpg.png if there is an a.bmp too."""
+    if os.name == "nt":  # A zip file may come from a system that allows these.
+        sources = [re.sub(r'[<>:"|?*]', "_", name) for name in sources]
     stems = [os.path.splitext(name)[0] for name in sources]
     if max(Counter(stem.casefold() for stem in stems).values(), default=1) > 1:
         stems = list(sources)

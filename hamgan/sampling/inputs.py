@@ -1,10 +1,12 @@
 """What a generator is given for each sample: the user's latents and conditions, or drawn ones."""
 
 import math
+import re
 from collections.abc import Sized
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import torch
@@ -15,10 +17,11 @@ from hamgan.gan.generating import latent_rows
 from hamgan.sampling.generator import to_training_units
 from hamgan.sampling.protocols import DEFAULT_COUNT, Given, SampleRequest
 from hamgan.sources.image_folder import Pictures
+from hamgan.sources.labels import listed
 from hamgan.sources.pairs import read_conditions
 from hamgan.sources.spec import DataSpec
 from hamgan.sources.values import as_tensor, check_finite
-from hamgan.support.errors import InputError, check_count
+from hamgan.support.errors import InputError, check_count, warn
 from hamgan.support.randomness import derive_seed
 
 
@@ -105,16 +108,34 @@ def _labels(spec: DataSpec, given: Given) -> Tensor:
     values = np.atleast_1d(np.asarray(given.cpu() if isinstance(given, Tensor) else given))
     if values.ndim == 1 and len(values):
         if values.dtype.kind == "U":
-            if unknown := [name for name in values.tolist() if name not in spec.classes]:
-                names = ", ".join(spec.classes[:20]) + (", …" if len(spec.classes) > 20 else "")
-                raise InputError(f"There is no class {unknown[0]}. Choose one of {names}.")
-            return torch.tensor([spec.classes.index(name) for name in values.tolist()])
-        if values.dtype.kind in "iu" and 0 <= values.min() <= values.max() < len(spec.classes):
-            return torch.from_numpy(values.astype(np.int64))
+            names = [normalize("NFC", n) if n not in spec.classes else n for n in values.tolist()]
+            if unknown := [name for name in names if name not in spec.classes]:
+                raise InputError(
+                    f"There is no class {unknown[0]}. Choose one of {listed(spec.classes)}."
+                )
+            return torch.tensor([spec.classes.index(name) for name in names])
+        if values.dtype.kind in "iu" and (labels := _by_number(spec.classes, values.tolist())):
+            return torch.tensor(labels)
     raise InputError(
         "For this GAN, condition must be a list of class names, or of whole numbers from 0 to "
-        f"{len(spec.classes) - 1}."
+        f"{len(spec.classes) - 1}. Its classes are {listed(spec.classes)}."
     )
+
+
+def _by_number(classes: tuple[str, ...], numbers: list[int]) -> list[int] | None:
+    """Numbers name the classes that are called so. Where they cannot, they count the classes."""
+    named = {int(name): k for k, name in enumerate(classes) if re.fullmatch(r"-?\d+", name)}
+    if set(numbers) <= named.keys():
+        return [named[number] for number in numbers]
+    if not 0 <= min(numbers) <= max(numbers) < len(classes):
+        return None
+    if any(number != label and 0 <= number < len(classes) for number, label in named.items()):
+        other = next(number for number in numbers if number not in named)
+        warn(
+            f"No class is called {other}, so the conditions are taken for indices, from 0, into "
+            f"{listed(classes)}. To be sure, give the classes' names."
+        )
+    return numbers
 
 
 def _conditions(spec: DataSpec, given: Given | None) -> Tensor | Pictures:
@@ -131,7 +152,8 @@ def _conditions(spec: DataSpec, given: Given | None) -> Tensor | Pictures:
             f"condition has the shape {tuple(values.shape)}, but this GAN's conditions have "
             f"{_batch_of(stored)}. Give a row for each sample, laid out as in training."
         )
-    return to_training_units(spec, values)
+    scaled = to_training_units(spec, values)
+    return scaled.clamp(-1, 1) if spec.bounded else scaled  # as in training
 
 
 def _numbers(given: Given, name: str) -> Tensor:

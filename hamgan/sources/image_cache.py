@@ -1,6 +1,7 @@
 """Keeps decoded images, so that each is decoded once: in memory, and in a file for other runs."""
 
 import hashlib
+import logging
 import math
 import random
 import warnings
@@ -21,6 +22,8 @@ MEMORY_BYTES = 256 * 2**20
 _BLOCK = 32  # images that are decoded side by side
 _MOST_THREADS = 8  # Each holds a photo at its full size.
 
+log = logging.getLogger(__name__)
+
 #: Like `map`, for a function of an image's index.
 Mapper = Callable[[Callable[[int], Any], Iterable[int]], Iterable[Any]]
 
@@ -32,7 +35,7 @@ class ImageFiles(Protocol):
         """Return the CRC-32 of an image's file."""
 
     def decode(self, index: int) -> np.ndarray:
-        """Return its pixels, as float32 from 0 to 255."""
+        """Return its pixels, as float32."""
 
 
 @runtime_checkable
@@ -88,7 +91,7 @@ class ImageCache:
         not_on_disk = set()
         new = [index for index in indices if index not in found]
         for index, pixels in zip(new, mapper(files.decode, new), strict=True):
-            whole = pixels.astype(np.uint8, order="C")
+            whole = pixels.clip(0, 255).astype(np.uint8, order="C")
             found[index] = whole if np.array_equal(whole, pixels) else pixels.copy()
             # The pixels of a file that has changed meanwhile must not pass for the old file's.
             if files.checksum(index) != wanted[index] or not self._store(index, found[index]):
@@ -136,6 +139,11 @@ def preload_all(source: Preloadable, show_progress: bool) -> None:
             total=len(source), desc="Reading images", unit="image", disable=not show_progress
         ) as bar,
     ):
-        for block in blocks:
-            source.preload(list(block), pool.map)
-            bar.update(len(block))
+        try:
+            for block in blocks:
+                source.preload(list(block), pool.map)
+                bar.update(len(block))
+        except KeyboardInterrupt:
+            bar.close()
+            log.warning("Interrupted while reading the images, before any step was taken.")
+            raise

@@ -1,26 +1,43 @@
-"""A source over a folder or a zip file of pictures, each decoded when it is first needed."""
+"""A source over a folder, a zip file or Parquet files of pictures, each decoded when needed."""
 
 import logging
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from statistics import median
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from hamgan.sources import layouts
 from hamgan.sources.image_cache import ImageCache, Mapper
-from hamgan.sources.image_files import DECODER, file_checksum, picture_shape, read_picture
-from hamgan.sources.labels import no_labels, number_classes
-from hamgan.sources.picture_stores import PictureFile, Store, open_store
+from hamgan.sources.image_classes import find_classes
+from hamgan.sources.image_files import (
+    DECODER,
+    RANGES,
+    Header,
+    file_checksum,
+    read_header,
+    read_picture,
+)
+from hamgan.sources.image_survey import (
+    Headers,
+    ImageOptions,
+    check_dtype,
+    choose_decoding,
+    cropped_share,
+    warn_of_alpha,
+)
+from hamgan.sources.picture_stores import PictureFile, Store
 from hamgan.sources.source import FINGERPRINT_SAMPLES, Source, labels_at, spread
-from hamgan.sources.values import CHANNEL_COUNTS, for_training, picture_spec
-from hamgan.support.errors import InputError, check_choice, check_count, warn
+from hamgan.sources.spec import DataSpec
+from hamgan.sources.values import with_range
+from hamgan.support.errors import InputError, warn
 
 HEADERS_READ = 2000
-LARGEST_KEPT_SIDE = 256
-DEFAULT_SIDE = 64
-MAX_SIDE = 4096
+_NOTABLE_CROP = 0.4
 
 log = logging.getLogger(__name__)
 
@@ -38,30 +55,33 @@ class Pictures(Source):
         self,
         store: Store,
         names: list[str],
-        image_size: int | Sequence[int] | None = None,
-        channels: int | None = None,
+        options: ImageOptions,
         below: str = "",
         cached_sides: int = 1,
     ) -> None:
-        size = None if image_size is None else _height_and_width(image_size)
-        if channels is not None:
-            check_count("--data.channels", channels)
-            check_choice("--data.channels", channels, CHANNEL_COUNTS)
         if not names:
             raise InputError(
                 f"{store.path} holds no images or IDX files. Give a folder of pictures (such as "
                 "PNG or JPEG), or the path of one table or array."
             )
-        self._store, self._below = store, below
+        self._store, self._below, self._options = store, below, options
         # One array: forked workers would gradually copy a list of strings by reading it.
         self._names = np.array([name.encode(errors="surrogateescape") for name in names])
         self._labels: Tensor | None = None
-        shapes = {picture_shape(self.file(index)) for index in spread(len(self), HEADERS_READ)}
-        shape = (channels or max(shapes)[0], *(size or _default_size(shapes, store.path)))
-        self._presumed_grey = channels is None and shape[0] == 1 and len(self) > HEADERS_READ
-        self.spec = picture_spec(shape, ())
-        key = repr((DECODER, store.path, shape, self._presumed_grey, names)).encode()
-        self._cache = ImageCache(len(self), shape, key, cached_sides) if cached_sides else None
+        self._losses_said: set[str] = set()
+        files = map(self.file, spread(len(self), HEADERS_READ))
+        headers = {file: read_header(file) for file in files}
+        self._decoding = decoding = choose_decoding(headers, options)
+        self.spec = DataSpec(decoding.shape, image=True, resample=decoding.resample)
+        if decoding.dtype in RANGES:
+            self.spec = with_range(self.spec, *RANGES[decoding.dtype])
+        for file, header in headers.items():
+            self._check(file, header)
+        self.say_what_is_lost(headers)
+        key = repr((DECODER, store.path, decoding, options.channels, names)).encode()
+        self._cache = (
+            ImageCache(len(self), decoding.shape, key, cached_sides) if cached_sides else None
+        )
 
     def __len__(self) -> int:
         return len(self._names)
@@ -78,7 +98,10 @@ class Pictures(Source):
         wanted = indices.tolist()
         pixels = self._cache.take(self, wanted) if self._cache else [*map(self.decode, wanted)]
         pictures = torch.from_numpy(np.array(pixels, np.float32))
-        return for_training(pictures, self.spec), labels_at(self._labels, indices)
+        pictures = pictures.reshape(len(wanted), *self._decoding.shape)
+        if self._decoding.dtype in RANGES:
+            pictures = pictures.sub_(127.5).div_(127.5)
+        return pictures, labels_at(self._labels, indices)
 
     def preload(self, indices: list[int], mapper: Mapper) -> None:
         if self._cache:
@@ -88,12 +111,32 @@ class Pictures(Source):
         return file_checksum(self.file(index))
 
     def decode(self, index: int) -> np.ndarray:
-        path = self.file(index)
-        if self._presumed_grey and picture_shape(path)[0] != 1:
-            raise InputError(
-                f"{path} is in colour, among grey images. Set --data.channels to 1 or 3."
+        file = self.file(index)
+        if len(self) > HEADERS_READ:
+            self._check(file, read_header(file))
+        return read_picture(file, self._decoding)
+
+    def say_what_is_lost(self, headers: Headers) -> None:
+        if self._options.channels is None:
+            warn_of_alpha(headers)
+        share = median(cropped_share(header, self.spec.shape) for header in headers.values())
+        if share > _NOTABLE_CROP:
+            log.warning(
+                f"Cropping cuts off {share:.0%} of a typical image in {self._store.path}. "
+                "--data.image_size also takes [height, width]."
             )
-        return read_picture(path, self.spec.shape)
+
+    def _check(self, file: PictureFile, header: Header) -> None:
+        if self._options.channels is None and header.shape[0] > self._decoding.shape[0]:
+            raise InputError(
+                f"{file} is in colour, among grey images. Set --data.channels to 1 or 3."
+            )
+        if self._decoding.version > 1:
+            check_dtype(file, header.dtype, self._decoding.dtype)
+        for loss in header.losses:
+            if loss not in self._losses_said:
+                self._losses_said.add(loss)
+                warn(f"{file} {loss}")
 
     def fingerprint_parts(self) -> Iterator[Tensor | bytes | None]:
         # The files, not their pixels: JPEG decoders differ between machines.
@@ -105,50 +148,29 @@ class Pictures(Source):
 
 
 class ImageFolder(Pictures):
-    """All pictures of a folder or a zip file. Its subfolders are the classes."""
+    """The samples among a store's pictures, with the classes that its layout or a file gives."""
 
     def __init__(
         self,
-        folder: Path,
+        store: Store,
         labelled: bool,
-        image_size: int | Sequence[int] | None = None,
-        channels: int | None = None,
+        split: str | None = None,
+        labels: str | Path | None = None,
+        label_column: str | None = None,
+        encoding: str | None = None,
+        **options: Any,
     ) -> None:
-        store = open_store(folder)
-        names = store.names()
-        subfolders = [_subfolder(folder, name) for name in names] if labelled else None
-        super().__init__(store, names, image_size, channels)
-        classes, self._labels = number_classes(subfolders, str(folder))
-        self.spec = picture_spec(self.spec.shape, classes)
-        if {name.partition("/")[0] for name in names} == {"input", "target"}:
-            warn(
-                f"{folder} holds input/ and target/, whose images are all taken for samples. To "
-                "train on them as pairs, use --config pairs, or --data.conditional paired."
+        image_options, names = ImageOptions(**options), store.names()
+        version = image_options.reader_version
+        if version > 1:
+            names = layouts.without_annotations(names, store.path)
+        names = layouts.in_split(names, split, store.path)
+        classes: tuple[str, ...] = ()
+        numbers = None
+        if labelled and names:
+            names, classes, numbers = find_classes(
+                store, names, version, labels, label_column, encoding
             )
-
-
-def _subfolder(folder: Path, name: str) -> str:
-    if "/" not in name:
-        raise no_labels(str(folder / name), "Put each image in a subfolder named for its class")
-    return unicodedata.normalize("NFC", name.split("/")[0])
-
-
-def _height_and_width(image_size: int | Sequence[int]) -> tuple[int, ...]:
-    sides = tuple(image_size) if isinstance(image_size, list | tuple) else (image_size,) * 2
-    if len(sides) != 2 or not all(type(side) is int and 0 < side <= MAX_SIDE for side in sides):
-        raise InputError(
-            f"--data.image_size must be a whole number from 1 to {MAX_SIDE}, or a height and a "
-            f"width; got {image_size!r}."
-        )
-    return sides
-
-
-def _default_size(shapes: set[tuple[int, int, int]], folder: Path) -> tuple[int, ...]:
-    size, *others = {shape[1:] for shape in shapes}
-    if not others and max(size) <= LARGEST_KEPT_SIDE:
-        return size
-    log.warning(
-        f"The images in {folder} are {'of mixed sizes' if others else 'large'}, so they are scaled "
-        f"and cropped to {DEFAULT_SIDE}×{DEFAULT_SIDE}. Choose a size with --data.image_size."
-    )
-    return DEFAULT_SIDE, DEFAULT_SIDE
+        super().__init__(store, names, image_options)
+        self.spec, self._labels = replace(self.spec, classes=classes), numbers
+        layouts.warn_of_mixtures(names, store.path)

@@ -1,11 +1,16 @@
 """Turns the labels that data comes with into class names and the numbers 0, 1, 2, …"""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from hamgan.support.errors import InputError
+
+#: The usual names of a column of classes, the likeliest first.
+LABEL_COLUMNS = ("label", "labels", "class", "class_name", "category", "target")
 
 
 def number_classes(
@@ -35,6 +40,18 @@ def number_classes(
         values = values.astype(np.int64)
     classes, numbers = np.unique(values, return_inverse=True)
     return tuple(classes.astype(str).tolist()), torch.as_tensor(numbers, dtype=torch.int64)
+
+
+def aligned(own: Sequence[str], known: Sequence[str], count: int) -> tuple[str, ...]:
+    """Return `count` classes that include `own`, each at its index in `known` where that can be."""
+    staying = set(own) & set(known[:count])
+    others = (name for name in own if name not in staying)
+    places = [*known, *[None] * count][:count]
+    return tuple(str(name if name in staying else next(others, name)) for name in places)
+
+
+def listed(names: Sequence[str], most: int = 20) -> str:
+    return ", ".join(names[:most]) + (", …" if len(names) > most else "")
 
 
 def no_labels(origin: str, fix: str = "Use a source with classes") -> InputError:

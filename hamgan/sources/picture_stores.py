@@ -6,12 +6,11 @@ import unicodedata
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 from zipfile import BadZipFile, ZipFile
 
-from hamgan.support.errors import InputError
+from hamgan.support.errors import InputError, warn
 
 # HEIC needs a Pillow plugin. It is listed so that such photos are reported, not passed over.
 SUFFIXES = frozenset(
@@ -19,6 +18,8 @@ SUFFIXES = frozenset(
     for suffix in ["png", "jpg", "jpeg", "jpe", "jfif", "bmp", "gif", "tif", "tiff", "webp",
                    "avif", "jp2", "tga", "pbm", "pgm", "ppm", "pnm", "heic", "heif"]
 )  # fmt: skip
+_UNREAD = (".dcm", ".nii", ".nii.gz", ".exr", ".hdr", ".jxl", ".psd", ".svg", ".dng", ".cr2",
+           ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2")  # fmt: skip
 LARGEST_MEMBER = 2**30  # bytes; a member is unpacked into memory
 
 
@@ -27,10 +28,21 @@ class Store:
 
     def __init__(self, path: Path) -> None:
         self.path = path.resolve()
+        #: The files that are no pictures, once `names` has looked.
+        self.other_files: list[str] = []
 
     def names(self) -> list[str]:
-        """Return the names in an order that is the same on every file system."""
-        return sorted(self._find(), key=lambda name: unicodedata.normalize("NFC", name))
+        """Return the pictures' names, in an order that is the same on every file system."""
+        files = sorted(self.find(), key=lambda name: unicodedata.normalize("NFC", name))
+        self.other_files = [name for name in files if not is_picture(name)]
+        names = [name for name in files if is_picture(name)]
+        if unread := [name for name in self.other_files if name.lower().endswith(_UNREAD)]:
+            warn(
+                f"{len(unread):,} files in {self.path}, such as {unread[0]}, are images of a "
+                "format that cannot be read. Convert them to PNG or TIFF.",
+                as_error=not names,
+            )
+        return names
 
     def open(self, name: str) -> IO[bytes]:
         return (self.path / name).open("rb")
@@ -46,12 +58,13 @@ class Store:
                 found = zlib.crc32(part, found)
         return found
 
-    def _find(self) -> Iterator[str]:
+    def find(self) -> Iterator[str]:
+        """Yield every file that is not hidden, in any order."""
         return _walk(self.path, "", ())
 
 
 class ZipStore(Store):
-    """Reads members in place. A folder that holds all of them is left out of their names."""
+    """Reads members in place."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -63,17 +76,13 @@ class ZipStore(Store):
                 f"{path} is damaged, or no zip file ({error}). Pack it again."
             ) from error
         # Some Windows programs write backslashes.
-        paths = {
-            name: PurePosixPath(name.replace("\\", "/")) for name in stored if name[-1:] != "/"
-        }
+        paths = {name: name.replace("\\", "/").lstrip("/") for name in stored}
         parts = {
-            name: inner.parts
-            for name, inner in paths.items()
-            if inner.suffix.lower() in SUFFIXES and not any(map(_is_hidden, inner.parts))
+            name: PurePosixPath(path).parts for name, path in paths.items() if path[-1:] != "/"
         }
-        levels = zip(*(each[:-1] for each in parts.values()), strict=False)
-        shared = len([*takewhile(lambda folders: len(set(folders)) == 1, levels)])
-        self._members = {"/".join(each[shared:]): name for name, each in parts.items()}
+        self._members = {
+            "/".join(each): name for name, each in parts.items() if not any(map(_is_hidden, each))
+        }
 
     def open(self, name: str) -> IO[bytes]:
         if self.size(name) > LARGEST_MEMBER:
@@ -93,7 +102,7 @@ class ZipStore(Store):
     def checksum(self, name: str) -> int:
         return self._archive().getinfo(self._members[name]).CRC
 
-    def _find(self) -> Iterator[str]:
+    def find(self) -> Iterator[str]:
         return iter(self._members)
 
     def _archive(self) -> ZipFile:
@@ -118,6 +127,10 @@ class PictureFile:
         return str(self.store.path / self.name)
 
 
+def is_picture(name: str) -> bool:
+    return name[name.rfind(".") :].lower() in SUFFIXES
+
+
 def is_zip(path: Path) -> bool:
     return path.suffix.lower() == ".zip" and path.is_file()
 
@@ -135,7 +148,7 @@ def _walk(folder: Path, prefix: str, ancestors: tuple[Path, ...]) -> Iterator[st
             continue
         if path.is_dir():
             yield from _walk(path, f"{prefix}{path.name}/", (*ancestors, real))
-        elif path.suffix.lower() in SUFFIXES:
+        else:
             yield prefix + path.name
 
 

@@ -10,6 +10,9 @@ from hamgan.data.fingerprint import fingerprint
 from hamgan.sources.spec import DataSpec
 
 FINGERPRINT_SAMPLES = 64
+#: Raise it when image files that could be read are read in another way, and keep the earlier way
+#: for the runs that began with it.
+READER_VERSION = 2
 
 
 class Source(ABC):

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from hamgan.support.errors import InputError
@@ -30,6 +29,7 @@ class DataSpec:
         stored_as: How the data itself lays a sample out, where that is not `shape`: "hw" for a
             picture with no channel axis, "hwc" for channels last, "scalar" for a bare number.
         condition: For pairs, the spec of the conditions.
+        resample: How image files were resized, "bicubic" or "nearest". Empty for other data.
     """
 
     shape: tuple[int, ...]
@@ -44,6 +44,7 @@ class DataSpec:
     mode_deviation: float = 0.0
     stored_as: str = ""
     condition: "DataSpec | None" = None
+    resample: str = ""
 
     def __post_init__(self) -> None:
         # A checkpoint holds only plain values, so lists, arrays and tensors become tuples of them.
@@ -66,7 +67,7 @@ class DataSpec:
 
     def to_data_units(self, samples: Tensor) -> Tensor:
         """Undo the scaling and layout, in float64 so that a large offset keeps its digits."""
-        samples = samples.to("cpu", torch.float64)
+        samples = samples.cpu().double()
         samples = samples * samples.new_tensor(self.scale) + samples.new_tensor(self.offset)
         if self.stored_as == "hwc":
             return samples.movedim(-3, -1).contiguous()

@@ -1,6 +1,7 @@
 """How the values of an array, a Dataset or a stream become samples for training."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,8 +60,26 @@ def describe(sample: Tensor, origin: str, classes: tuple[str, ...] = ()) -> Data
 
 
 def picture_spec(shape: tuple[int, ...], classes: tuple[str, ...], white: int = 255) -> DataSpec:
-    half = (white / 2,)
-    return DataSpec(shape, image=True, bounded=True, offset=half, scale=half, classes=classes)
+    return with_range(DataSpec(shape, image=True, classes=classes), 0, white)
+
+
+def with_range(spec: DataSpec, low: float, high: float) -> DataSpec:
+    """Return the spec in which these two values, in the data's own units, are -1 and 1."""
+    return replace(spec, bounded=True, offset=((low + high) / 2,), scale=((high - low) / 2,))
+
+
+def range_of(spec: DataSpec) -> tuple[float, float]:
+    """Invert `with_range`."""
+    return spec.offset[0] - spec.scale[0], spec.offset[0] + spec.scale[0]
+
+
+def rescaled(batch: Tensor, before: DataSpec, after: DataSpec) -> Tensor:
+    """Scale a batch as `after` says, through the data's own units. A bounded one is clipped."""
+    if (before.bounded, before.offset, before.scale) == (after.bounded, after.offset, after.scale):
+        return batch
+    units = batch.double() * before.scale[0] + before.offset[0]
+    batch = ((units - after.offset[0]) / after.scale[0]).to(batch.dtype)
+    return batch.clamp(-1, 1) if after.bounded else batch
 
 
 def for_training(stored: Tensor, spec: DataSpec) -> Tensor:

@@ -332,5 +332,5 @@ def test_a_short_run_decodes_only_what_it_uses(command, photos, decodes):
 
 
 def test_conditions_for_sampling_are_not_cached(photos, cache):
-    assert_holds(read_conditions(photos, hamgan.GANDataModule(photos).spec))
+    assert_holds(read_conditions(photos, open_source(photos).spec))
     assert not cache.exists()

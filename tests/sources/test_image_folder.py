@@ -26,8 +26,8 @@ def save(path, mode="RGB", colour="red", size=(4, 4)):
     [
         ("a.PNG", "L", 100, [100]),
         ("a.png", "1", 1, [255]),
-        ("a.png", "I;16", 1000, [1000 / 65535 * 255]),
-        ("a.pgm", "I;16", 1000, [1000 / 65535 * 255]),
+        ("a.png", "I;16", 1000, [1000]),
+        ("a.pgm", "I;16", 1000, [1000]),
         ("a.png", "LA", (0, 0), [255]),
         ("a.png", "RGBA", (255, 0, 0, 51), [255, 204, 204]),
         ("a.Gif", "P", (10, 20, 30), [10, 20, 30]),
@@ -38,8 +38,9 @@ def save(path, mode="RGB", colour="red", size=(4, 4)):
 @pytest.mark.parametrize("image_size", [None, 2])
 def test_modes(tmp_path, name, mode, colour, expected, image_size):
     save(tmp_path / name, mode, colour)
-    values = pixels(open_source(tmp_path, image_size=image_size))
-    assert values[0, :, 1, 1] == pytest.approx(expected, abs=1e-3)
+    channels = len(expected) if "A" in mode else None
+    values = pixels(open_source(tmp_path, image_size=image_size, channels=channels))
+    assert values[0, :, 1, 1] == pytest.approx(expected, abs=1e-2)
 
 
 @pytest.mark.parametrize("name", ["a.png", "a.tiff", "a.jpg"])

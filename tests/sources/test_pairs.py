@@ -111,7 +111,8 @@ def test_conditions_are_read_as_in_training(folder):
     trained = open_source(folder, paired=True, image_size=3)
     wanted = dict(zip(STEMS, trained.take(torch.arange(3))[1], strict=True))
     for path, count in (folder, 3), (folder / "input", 3), (folder / "input/a.bmp", 1):
-        source = read_conditions(path, trained.spec.condition)
+        with pytest.warns(hamgan.HamganWarning, match="6×5 pixels.*3×3.*cropped.*17%"):
+            source = read_conditions(path, trained.spec.condition)
         assert len(source) == count
         for name, found in zip(source.names, source.take(torch.arange(count))[0], strict=True):
             assert torch.equal(found, wanted[name.removesuffix(".bmp")])

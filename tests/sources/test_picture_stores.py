@@ -61,18 +61,20 @@ def test_a_zip_file_that_cannot_be_read_says_why(tmp_path):
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
 def test_a_picture_without_alpha_is_opaque(tmp_path, dtype):
     Image.fromarray(np.full((2, 2), np.iinfo(dtype).max // 5, dtype)).save(tmp_path / "a.png")
-    assert (pixels(open_source(tmp_path, channels=4)) == [51, 51, 51, 255]).all()
+    white = np.iinfo(dtype).max
+    assert (pixels(open_source(tmp_path, channels=4)) == [*[white // 5] * 3, white]).all()
 
 
 @pytest.mark.parametrize(
     ("name", "dtype", "white", "wanted"),
     [
         ("a.tif", np.int32, 255, 255),
-        ("a.tif", np.int32, 65535, 255),
-        ("a.tif", np.uint16, 255, 1),
-        ("a.pgm", np.int32, 255, 1),  # written with 16 bits
+        ("a.tif", np.int32, 65535, 65535),
+        ("a.tif", np.uint16, 255, 65535),
+        ("a.pgm", np.int32, 255, 65535),  # written with 16 bits
     ],
 )
 def test_only_32_bit_integers_may_hold_8_bit_values(tmp_path, name, dtype, white, wanted):
     Image.fromarray(np.array([[0, white]], dtype)).save(tmp_path / name)
-    assert pixels(open_source(tmp_path)).flatten().tolist() == [0, wanted]
+    assert pixels(source := open_source(tmp_path)).flatten().tolist() == [0, white]
+    assert source.spec.scale == (wanted / 2,)
