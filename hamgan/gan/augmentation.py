@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from hamgan.core.passes import CURRENT_PASS
 from hamgan.support.errors import InputError, check_choice
+from hamgan.support.randomness import generator_states, set_generator_states
 
 
 def flip(images: Tensor, draw: Tensor) -> Tensor:
@@ -62,7 +63,7 @@ DEFAULT_AUGMENTATIONS = ("colour", "translation", "cutout")
 
 
 class Augmentation:
-    """Changes samples at random, and a condition that is an image in the same way as its sample."""
+    """Changes samples at random, and a condition of their size in the same way."""
 
     def __init__(self, augment: str | Sequence[str] | nn.Module) -> None:
         self.module = augment if callable(augment) else None
@@ -78,36 +79,68 @@ class Augmentation:
         self, samples: Tensor, *condition: Tensor, probability: Tensor | float | None = None
     ) -> list[Tensor]:
         """Each transform changes each sample with this probability, or else always."""
-        parts = [samples]
-        if condition and samples.ndim == 4 and condition[0].ndim > 2:
-            parts, condition = [samples, *condition], ()
-            if parts[1].shape[2:] != samples.shape[2:]:
-                raise InputError(
-                    "augment moves a sample and its condition alike, so both need channels and one "
-                    f"size; their shapes are {tuple(samples.shape[1:])} and "
-                    f"{tuple(parts[1].shape[1:])}. Resize the conditions, or leave augment out."
-                )
-        return [*self._changed(parts, probability), *condition]
+        if not (condition and self._moves(samples, condition[0])):
+            return [*self._changed([samples], probability), *condition]
+        parts = [each if each.ndim == samples.ndim else each[:, None] for each in condition]
+        changed, *moved = self._changed([samples, *parts], probability)
+        pairs = zip(moved, condition, strict=True)
+        return [changed, *(new if old.ndim == new.ndim else new[:, 0] for new, old in pairs)]
+
+    def suspicions(self, samples: Tensor, *condition: Tensor) -> list[str]:
+        if not condition or condition[0].ndim < 3 or self._moves(samples, condition[0]):
+            return []
+        return [
+            f"augment changes the samples, of the shape {tuple(samples.shape[1:])}, but not their "
+            f"conditions, of {tuple(condition[0].shape[1:])}. If it moves anything, the pairs no "
+            "longer match. Give both the layout (channels, …), with one size."
+        ]
+
+    def _moves(self, samples: Tensor, condition: Tensor) -> bool:
+        """Whether the condition has a value for each of the sample's pixels, voxels or times."""
+        size = samples.shape[2:]
+        if condition.shape == samples.shape:
+            return True
+        if size and size in (condition.shape[2:], condition.shape[1:]):
+            return True
+        if samples.ndim == 4 and condition.ndim > 2:
+            raise InputError(
+                "augment moves a sample and its condition alike, so both need one size; their "
+                f"shapes are {tuple(samples.shape[1:])} and {tuple(condition.shape[1:])}. Resize "
+                "the conditions, or leave augment out."
+            )
+        return False
 
     def _changed(self, parts: list[Tensor], probability: Tensor | float | None) -> list[Tensor]:
         samples = parts[0]
         if self.module is not None:
-            if len(parts) == 1:
-                changed = [self.module(samples.clone())]
-            else:
-                changed = self.module(torch.cat(parts, 1)).split([p.shape[1] for p in parts], 1)
+            changed = _through(self.module, parts)
             return _where(_chosen(samples, probability), changed, parts)
         if self.names and samples.ndim != 4:
             raise InputError(
-                "The named augmentations need images of (channels, height, width), but the "
-                f"generator's samples have the shape {tuple(samples.shape[1:])}. Give augment a "
-                "module of your own."
+                f"The augmentations {', '.join(self.names)} need images of (channels, height, "
+                f"width), but the generator's samples have the shape {tuple(samples.shape[1:])}. "
+                "Give augment a module of your own, or leave it out, with augment_probability=1."
             )
         for name in self.names:
             draw = torch.rand(len(samples), 3, dtype=samples.dtype, device=samples.device)
             if not _is_empty(chosen := _chosen(samples, probability)):
                 parts = _where(chosen, [AUGMENTATIONS[name](part, draw) for part in parts], parts)
         return parts
+
+
+def _through(module: Callable[[Tensor], Tensor], parts: list[Tensor]) -> list[Tensor]:
+    """The parts after one and the same change."""
+    samples = parts[0]
+    if len(parts) == 1:
+        return [module(samples.clone())]
+    if samples.ndim > 3 or parts[1].shape != samples.shape:
+        return [*module(torch.cat(parts, 1)).split([part.shape[1] for part in parts], 1)]
+    # A signal's first axis may be time. So each part goes alone, with the same random numbers.
+    changed, states = [], generator_states(samples.device)
+    for part in parts:
+        set_generator_states(states, samples.device)
+        changed.append(module(part.clone()))
+    return changed
 
 
 def _chosen(samples: Tensor, probability: Tensor | float | None) -> Tensor | None:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hamgan.core.checks.first_pass import describe_failure
 from hamgan.support.errors import InputError, is_out_of_memory
 
 
@@ -15,7 +16,7 @@ def call_generator(generator: nn.Module, latents: Tensor, *condition: Tensor) ->
     if condition and condition[0].is_floating_point() and not _takes_condition(generator):
         return generator(condition[0])
     try:
-        return generator(latents, *condition)
+        return _call("generator", generator, latents, *condition)
     except RuntimeError as error:
         axes = len(getattr(first := _first_layer(generator), "kernel_size", ()))
         if condition or not axes or latents.ndim == axes + 2 or is_out_of_memory(error):
@@ -32,10 +33,11 @@ def call_discriminator(discriminator: nn.Module, samples: Tensor, *condition: Te
     if type(discriminator).__module__.startswith("hamgan.networks."):  # these change nothing
         return discriminator(samples, *condition)
     if condition and _takes_condition(discriminator):
-        return discriminator(samples.clone(), *(each.clone() for each in condition))
+        copies = (each.clone() for each in (samples, *condition))
+        return _call("discriminator", discriminator, *copies)
     if condition and _takes_both_as_one(discriminator, samples, condition[0]):
         return discriminator(torch.cat([condition[0], samples], 1))
-    return discriminator(samples.clone())
+    return _call("discriminator", discriminator, samples.clone())
 
 
 def check_condition_is_used(discriminator: nn.Module, samples: Tensor, condition: Tensor) -> None:
@@ -51,6 +53,19 @@ def check_condition_is_used(discriminator: nn.Module, samples: Tensor, condition
 
 def _takes_condition(network: nn.Module) -> bool:
     return _takes_two(type(network))  # type: ignore[arg-type]
+
+
+def _call(name: str, network: nn.Module, first: Tensor, *condition: Tensor) -> Any:
+    """StyleGAN's networks insist on their labels, and take None where there are no classes."""
+    if condition or not _needs_two(type(network)):  # type: ignore[arg-type]
+        return network(first, *condition)
+    try:
+        return network(first, None)
+    except (TypeError, AttributeError, AssertionError) as error:
+        raise InputError(
+            f"The {name}'s forward needs a second argument, and failed on None: "
+            f"{describe_failure(error)}. For labels or conditions, set --data.conditional."
+        ) from error
 
 
 def _takes_both_as_one(discriminator: nn.Module, samples: Tensor, condition: Tensor) -> bool:
@@ -73,6 +88,15 @@ def _takes_two(kind: type[nn.Module]) -> bool:
     except TypeError:
         return False
     return True
+
+
+@cache
+def _needs_two(kind: type[nn.Module]) -> bool:
+    try:
+        second = [*inspect.signature(kind.forward).parameters.values()][2]
+    except (AttributeError, TypeError, ValueError, IndexError):
+        return False
+    return second.default is second.empty and second.kind is second.POSITIONAL_OR_KEYWORD
 
 
 def _first_layer(network: nn.Module) -> Any:

@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from numbers import Real
 from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from hamgan.core.checks.first_pass import attempting
 from hamgan.core.draw import Batch
 from hamgan.core.passes import lazy_weight, trial_pass
 from hamgan.core.protocols import turn_shortcut
@@ -44,6 +46,7 @@ class Forward(NamedTuple):
     condition: list[Tensor]
     real_output: Any
     fake_output: Any
+    latents: Tensor
 
 
 class GAN(Game):
@@ -148,7 +151,7 @@ class GAN(Game):
             discriminator_loss = discriminator_loss + penalty
         generator_loss = self._with_reconstruction(generator_loss, real, fake, condition)
         losses = generator_loss, discriminator_loss
-        if legacy.overrides_extra_losses(self, GAN):
+        if self._has_extra_losses():
             with self._keeping([forward]):
                 extra = _checked_terms(self.extra_losses(real, fake, batch[1], *condition))
             losses = generator_loss + extra[0], discriminator_loss + extra[1]
@@ -188,16 +191,13 @@ class GAN(Game):
 
     def suspicions(self, batch: Sequence[Tensor]) -> list[str]:
         """What looks wrong with the networks on this batch, each with its fix."""
-        found, trial = [], Batch(batch, len(batch[0]), seed=0)
-        with trial_pass(self, trial), self._keeping([]) as kept:
-            self.losses(trial.copied_data())
-        for real, fake, _, output, _ in kept[:1]:  # A subclass may not call these losses at all.
-            if self.discriminator_output == "probability":
-                found += suspicions.of_probabilities(output)
-            elif isinstance(self.loss, str):
-                found += suspicions.of_logits(output, self.loss)
-            found += suspicions.of_heads(output, legacy.overrides_extra_losses(self, GAN))
-            found += suspicions.of_range(fake, real, getattr(self, "spec", None))
+        found: list[str] = []
+        with trial_pass(self, trial := Batch(batch, len(batch[0]), seed=0)):
+            with self._keeping([]) as kept:
+                self.losses(trial.copied_data())
+            for look in suspicions.SUSPICIONS if kept else ():  # A subclass may not call losses.
+                with attempting("The networks"):
+                    found += look(self, kept[0])
         if self.adaptive_augmentation is not None and not kept:
             found.append(
                 'augment_probability="adaptive" follows the logits in GAN.losses, which these '
@@ -282,7 +282,7 @@ class GAN(Game):
 
     def _forward(self, batch: Sequence[Tensor]) -> Forward:
         real, latents, *condition = batch
-        has_extra = legacy.overrides_extra_losses(self, GAN)
+        has_extra = self._has_extra_losses()
         if condition and not (has_extra or self._reconstructs):
             check_condition_is_used(self.discriminator, real, condition[0])
         # The generator may change its inputs in place.
@@ -294,7 +294,7 @@ class GAN(Game):
         if self.r2 and not fake.requires_grad:  # The generator is frozen in the other's turn.
             fake = fake.detach().requires_grad_()
         on_real, on_fake = self._output(real, condition), self._output(fake, condition)
-        forward = Forward(real, fake, condition, on_real, on_fake)
+        forward = Forward(real, fake, condition, on_real, on_fake, latents)
         if self._kept is not None:
             self._kept.append(forward)
         return forward
@@ -308,6 +308,9 @@ class GAN(Game):
         finally:
             self._kept = outer
 
+    def _has_extra_losses(self) -> bool:
+        return legacy.overrides_extra_losses(self, GAN)
+
     def _r1_now(self) -> float:
         return self.r1 and self.r1 * lazy_weight(self._r1_every)
 
@@ -319,7 +322,12 @@ class GAN(Game):
             return [samples, *condition]
         adaptive = self.adaptive_augmentation
         probability: Any = self._probability if adaptive is None else adaptive.probability
-        return self._augmentation(samples, *condition, probability=probability)
+        augment = partial(self._augmentation, probability=probability)
+        spec = getattr(self, "spec", None)
+        if samples.ndim == 2 and spec and spec.image and self._augmentation.names:
+            images, *others = augment(samples.unflatten(1, spec.shape), *condition)
+            return [images.flatten(1), *others]
+        return augment(samples, *condition)
 
     def _log_augmentation(self, steps: int) -> None:
         if (adaptive := self.adaptive_augmentation) is None or not self._is_fitting():
@@ -340,7 +348,7 @@ class GAN(Game):
     def _logits(self, output: Any, samples: Tensor) -> list[Tensor]:
         """The logits of each scale."""
         given = outputs.logits_per_scale(output)
-        scales = [outputs.by_sample(logits, samples) for logits in given]
+        scales = [outputs.by_sample(logits, samples, self.discriminator) for logits in given]
         if self.discriminator_output == "probability":
             return [outputs.logits_of(scale) for scale in scales]
         if isinstance(self.loss, str) and any(map(suspicions.ends_in_sigmoid, given)):

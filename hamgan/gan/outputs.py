@@ -1,14 +1,14 @@
 """Checks what a generator returns, and finds the logits in what a discriminator returns.
 
-A tensor is one logit for each sample, or a map of patches. A list holds one such output for each
-scale. A tuple holds one first, and then extra heads.
+A tensor is one logit for each sample, or for each patch or time step. A list holds one such output
+for each scale. A tuple holds one first, and then extra heads.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hamgan.support.errors import InputError
 
@@ -36,7 +36,7 @@ def has_heads(output: Any) -> bool:
     return isinstance(output, list) and any(map(has_heads, output))
 
 
-def by_sample(logits: Tensor, samples: Tensor) -> Tensor:
+def by_sample(logits: Tensor, samples: Tensor, discriminator: nn.Module) -> Tensor:
     """One scale's logits, with the shape (samples,) or (samples, patches)."""
     count, given = samples.shape[0], tuple(logits.shape)
     if given == (count,):
@@ -50,11 +50,36 @@ def by_sample(logits: Tensor, samples: Tensor) -> Tensor:
         is_bare_map = logits.ndim == 3 and samples.ndim == 4 and logits.shape[2] > 1
         if has_one_channel or is_bare_map:
             return logits.flatten(1)
+    rows = _rows_of_patches(logits, samples)
+    if rows is not None and not _may_hold_head(discriminator, rows.shape[1]):
+        return rows
     raise InputError(
-        f"The discriminator must give one logit for each of {count} samples, or a map of patches "
-        f"with the shape ({count}, 1, …), but gave the shape {given}. End it in a layer with one "
-        "output. Return any extra heads after the logits, in a tuple."
+        f"The discriminator must give one logit for each of {count} samples, or for each of their "
+        f"patches or time steps, but gave the shape {given}. End it in a layer with one output, or "
+        f"mark patches by the shape ({count}, 1, …). Return any extra heads after the logits, in a "
+        "tuple."
     )
+
+
+def _rows_of_patches(logits: Tensor, samples: Tensor) -> Tensor | None:
+    """A row for each sample, from a layout whose channel is last, or is left out."""
+    count = samples.shape[0]
+    if logits.ndim > 1 and logits.shape[-1] == 1:
+        logits = logits.squeeze(-1)
+    if logits.ndim == 1 and logits.numel() % count == 0:  # after view(-1)
+        return logits.reshape(count, -1)
+    if logits.ndim == 2 and logits.shape[0] != count == logits.shape[1]:  # time first, as in RNNs
+        return logits.T
+    is_map = 2 <= logits.ndim <= max(2, samples.ndim - 1)
+    return logits.flatten(1) if is_map and logits.shape[0] == count else None
+
+
+def _may_hold_head(discriminator: nn.Module, size: int) -> bool:
+    """Whether so many numbers for a sample may be a layer's outputs, as a logit and classes."""
+    layers = discriminator.modules()
+    sizes = (getattr(each, "out_channels", getattr(each, "out_features", None)) for each in layers)
+    widths = [each for each in sizes if isinstance(each, int)]
+    return bool(widths) and widths[-1] > 1 and (1 not in widths or size - widths[-1] in (0, 1))
 
 
 def logits_of(probabilities: Tensor) -> Tensor:

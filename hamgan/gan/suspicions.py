@@ -1,103 +1,128 @@
-"""Looks at one pass of a GAN for networks that run, but do not fit their loss or their data."""
+"""Looks for a GAN's networks that run, but do not fit their loss or their data."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
+from hamgan.gan import probes
+from hamgan.gan.calling import call_generator
 from hamgan.gan.outputs import has_heads, logits_per_scale
-from hamgan.sources.spec import DataSpec
 
-_RESHAPING = ("View", "Squeeze", "Select")
-# After these, a probability is still one.
-_KEEPING_RANGE = (
-    *_RESHAPING,
-    *("Unsqueeze", "UnsafeView", "Reshape", "Expand"),
-    *("Slice", "Index", "Gather", "Split", "Unbind"),
-    *("Permute", "Transpose", "TBackward", "Clone", "ToCopy", "Alias", "AsStrided", "Cat", "Stack"),
-    *("Mean", "Avg", "AdaptiveAvg", "AdaptiveMax", "Max", "Min", "Amax", "Amin", "Median"),
-    *("Clamp", "Hardtanh", "NanToNum", "Upsample"),
-)
-_PROBABILITIES = ("Sigmoid", "Hardsigmoid", "Softmax")
-_UNBOUNDED = ("Addmm", "Mm", "Mv", "Convolution", "Linear", "LogSigmoid", "LogSoftmax")
+if TYPE_CHECKING:
+    from hamgan.gan.game import GAN, Forward
 
 
 def ends_in_sigmoid(output: Tensor) -> bool:
     """Whether only a change of shape follows a sigmoid. It is quick enough for every pass."""
     node = output.grad_fn
-    while node is not None and node.name().startswith(_RESHAPING):
+    while node is not None and node.name().startswith(("View", "Squeeze", "Select")):
         node = node.next_functions[0][0]
     return node is not None and node.name().startswith("Sigmoid")
 
 
-def of_logits(output: Any, loss: str) -> list[str]:
-    if not any(_ends_in(logits, _PROBABILITIES) for logits in logits_per_scale(output)):
-        return []
-    return [
-        "The discriminator's output has been through a sigmoid or a softmax, but the "
-        f'{loss} loss takes logits. Remove that, or set discriminator_output="probability".'
-    ]
-
-
-def of_probabilities(output: Any) -> list[str]:
-    def is_unbounded(logits: Tensor) -> bool:
-        return bool(((logits < 0) | (logits > 1)).any()) or _ends_in(logits, _UNBOUNDED, True)
-
-    if not any(map(is_unbounded, logits_per_scale(output))):
-        return []
-    return [
-        'discriminator_output is "probability", but the discriminator does not end in a sigmoid, '
-        'and what it gives outside [0, 1] is cut off. Set discriminator_output="logit".'
-    ]
-
-
-def of_heads(output: Any, has_extra_losses: bool) -> list[str]:
-    if has_heads(output) and not has_extra_losses:
-        return [
+def of_heads(gan: "GAN", forward: "Forward") -> Iterator[str]:
+    output = forward.real_output
+    if has_heads(output) and not gan._has_extra_losses():
+        yield (
             "The discriminator returns a tuple, of which only the first part is used. If the parts "
             "are scales, return a list. If they are extra heads, use them in GAN.extra_losses."
-        ]
-    is_list = isinstance(output, list) and not has_heads(output)
-    if is_list and has_extra_losses and any(each.ndim < 3 for each in logits_per_scale(output)[1:]):
-        return [
+        )
+    may_hold_heads = isinstance(output, list) and not has_heads(output) and gan._has_extra_losses()
+    if may_hold_heads and any(each.ndim < 3 for each in logits_per_scale(output)[1:]):
+        yield (
             "The discriminator returns a list, so each part is taken for the logits of one scale. "
             "If some are extra heads, return a tuple. If not, give each the shape (batch, 1, 1)."
-        ]
-    return []
+        )
 
 
-def of_range(fake: Tensor, real: Tensor, spec: DataSpec | None) -> list[str]:
-    low, high = float(real.detach().min()), float(real.detach().max())
-    found = f"but the samples hold values from {low:.3g} to {high:.3g}"
-    if _ends_in(fake, ("Sigmoid",)) and (low < -0.1 or high > 1.1):
-        return [
-            f"The generator ends in a sigmoid, which gives [0, 1], {found}. End it in tanh for "
-            "images, which are read into [-1, 1], or scale the data."
-        ]
-    is_unscaled_image = not (spec and spec.bounded) and (real.ndim == 4 or (spec and spec.image))
-    if _ends_in(fake, ("Tanh",)) and (max(-low, high) > 1.1 or (is_unscaled_image and low >= 0)):
-        fix = "x * 2 - 1" if high <= 1.1 else "x / 127.5 - 1"
-        return [
-            f"The generator ends in tanh, which gives [-1, 1], {found}. "
-            + (
-                f"Store the images as uint8, or scale them, as in {fix}."
-                if is_unscaled_image and low >= 0
-                else "Scale the data to that range, or remove the tanh."
+def of_logits(gan: "GAN", forward: "Forward") -> Iterator[str]:
+    def bounds(k: int) -> tuple[float, float] | None:
+        return probes.bounds(
+            gan.discriminator,
+            lambda scale: logits_per_scale(gan._output(scale * forward.real, forward.condition))[k],
+        )
+
+    scales = range(len(logits_per_scale(forward.real_output)))
+    if gan.discriminator_output == "probability":
+        if not all(_is_within(bounds(k), 0, 1) for k in scales):
+            yield (
+                'discriminator_output is "probability", but the discriminator does not end in a '
+                "sigmoid, and what it gives outside [0, 1] is cut off. Set "
+                'discriminator_output="logit".'
             )
-        ]
-    return []
+    elif isinstance(gan.loss, str) and (found := next(filter(None, map(bounds, scales)), None)):
+        yield (
+            f"The discriminator's output stays between {found[0]:.3g} and {found[1]:.3g} whatever "
+            f"its weights, as behind a sigmoid, a softmax or a tanh, but the {gan.loss} loss takes "
+            "logits. Remove that"
+            + (', or set discriminator_output="probability".' if _is_within(found, 0, 1) else ".")
+        )
 
 
-def _ends_in(output: Tensor, operations: tuple[str, ...], unclamped: bool = False) -> bool:
-    """Whether all of it comes from these, but for steps that keep the range of the values."""
-    keeping = tuple(k for k in _KEEPING_RANGE if not (unclamped and k in ("Clamp", "Hardtanh")))
-    nodes: list[Any] = [output.grad_fn]
-    seen = set()
-    while nodes:
-        if (node := nodes.pop()) in seen:
-            continue
-        seen.add(node)
-        if node is not None and node.name().startswith(keeping):
-            nodes += [parent for parent, _ in node.next_functions if parent is not None]
-        elif node is None or not node.name().startswith(operations):
-            return False
-    return True
+def of_range(gan: "GAN", forward: "Forward") -> Iterator[str]:
+    real, spec = forward.real.detach(), getattr(gan, "spec", None)
+    low, high = float(real.min()), float(real.max())
+    is_image = real.ndim == 4 or (spec and spec.image)
+    is_unscaled_image = is_image and low >= 0 and not (spec and spec.bounded)
+    misfits_tanh = max(-low, high) > 1.1 or is_unscaled_image
+    misfits_sigmoid = low < -0.1 or high > 1.1
+    if not (misfits_tanh or (misfits_sigmoid and forward.fake.min() >= 0)):
+        return
+    reach = probes.bounds(
+        gan.generator,
+        lambda scale: call_generator(
+            gan.generator, scale * forward.latents, *(each.clone() for each in forward.condition)
+        ),
+    )
+    found = f"but the samples hold values from {low:.3g} to {high:.3g}"
+    if _is_within(reach, 0, 1):
+        if misfits_sigmoid:
+            yield (
+                f"The generator ends in a sigmoid or the like, which gives [0, 1], {found}. End it "
+                "in tanh for images, which are read into [-1, 1], or scale the data."
+            )
+    elif _is_within(reach, -1, 1) and misfits_tanh:
+        fix = "x * 2 - 1" if high <= 1.1 else "x / 127.5 - 1"
+        yield f"The generator ends in tanh or the like, which gives [-1, 1], {found}. " + (
+            f"Store the images as uint8, or scale them, as in {fix}."
+            if is_unscaled_image
+            else "Scale the data to that range, or remove the tanh."
+        )
+
+
+def of_conditions(gan: "GAN", forward: "Forward") -> Iterator[str]:
+    if len(forward.condition) != 1 or not hasattr(gan, "spec"):
+        return
+    (given,), classes = forward.condition, len(gan.spec.classes)
+    what = "labels" if classes else "conditions"
+    other = (given + 1) % classes if classes else given.min() + given.max() - given
+    if torch.equal(given, other):
+        return
+
+    def generated(condition: Tensor) -> Tensor:
+        return call_generator(gan.generator, forward.latents.clone(), condition)
+
+    def judged(condition: Tensor) -> Tensor:
+        scales = logits_per_scale(gan._output(forward.real, [condition]))
+        return torch.cat([logits.flatten() for logits in scales])
+
+    fix = "Turn its conditioning on, or train without --data.conditional."
+    if probes.ignores(gan.generator, generated, given, other):
+        yield f"The generator ignores its {what}: other {what} give the same samples. {fix}"
+    is_needed = not (gan._has_extra_losses() or gan._reconstructs)
+    if is_needed and probes.ignores(gan.discriminator, judged, given, other):
+        yield f"The discriminator ignores its {what}, so nothing ties samples to them. {fix}"
+
+
+def of_augmentation(gan: "GAN", forward: "Forward") -> Iterator[str]:
+    if gan._augmentation is not None:
+        yield from gan._augmentation.suspicions(forward.real, *forward.condition)
+
+
+def _is_within(found: tuple[float, float] | None, low: float, high: float) -> bool:
+    return found is not None and low - 1e-3 <= found[0] and found[1] <= high + 1e-3
+
+
+SUSPICIONS = of_logits, of_heads, of_range, of_conditions, of_augmentation

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from hamgan.core.chunking import BATCH_SIZE_ERRORS, batch_of
+from hamgan.core.chunking import batch_of
 from hamgan.core.field import Field
 
 
@@ -21,7 +21,7 @@ def coupled_chunks(field: Field) -> list[str]:
             field.layout.join(field.gradients(field.evaluate(x, batch_of(field, *batch))))
             for batch in batches
         )
-    except BATCH_SIZE_ERRORS:
+    except Exception:  # The user's code may take only training's batches.
         return []
     gap, allowed = whole - (first + second) / 2, torch.finfo(x.dtype).eps ** 0.5
     if not torch.equal(whole, with_other_noise) or gap.norm() <= allowed * first.norm():

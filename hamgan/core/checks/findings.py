@@ -1,6 +1,5 @@
 """What `fit` looks for before its first step: code that would make the run wrong with no error."""
 
-import logging
 import math
 from collections.abc import Callable
 from functools import partial
@@ -10,13 +9,11 @@ import torch
 
 from hamgan.core.checks.constraints import wrong_projection
 from hamgan.core.checks.finite_differences import TOLERANCE, gradient_error, suspects
-from hamgan.core.checks.first_pass import FIRST_ORDER_METHODS, describe_failure, first_batch
+from hamgan.core.checks.first_pass import FIRST_ORDER_METHODS, attempting, first_batch
 from hamgan.core.checks.hidden_state import Snapshot
 from hamgan.core.chunking import losses_on, pass_size
 from hamgan.core.field import Field
 from hamgan.support.randomness import seeded
-
-log = logging.getLogger("hamgan")
 
 _BEYOND_ROUNDING = 0.05  # of ∇H's error, where the code may round to float32 in a way of its own
 
@@ -35,10 +32,8 @@ def findings(field: Field, second_order: bool, one_sided: bool = False) -> list[
     found: list[str] = []
     for subject, check in checks.items():
         try:
-            with seeded(0, field.layout.device):
+            with attempting(subject), seeded(0, field.layout.device):
                 found += check(field)
-        except Exception as error:  # A check never stops a run that would train.
-            log.info(f"{subject} could not be checked: {describe_failure(error)}.")
         finally:
             before.restore()
         if found and check is _hidden_state:  # the others compare passes, and would blame wrongly

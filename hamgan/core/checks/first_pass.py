@@ -1,7 +1,9 @@
 """One pass before training, so that a game which cannot work says why."""
 
+import logging
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -14,6 +16,8 @@ from hamgan.core.gradients import gradient
 from hamgan.core.protocols import FiniteSum, SmoothGame
 from hamgan.core.second_derivatives import check_graph, graph_nodes
 from hamgan.support.errors import NO_DATA, OUT_OF_MEMORY, InputError, is_out_of_memory
+
+log = logging.getLogger("hamgan")
 
 FIRST_ORDER_METHODS = "SGDA, SVRE, AlternatingGDA, Extragradient and OptimisticGDA"
 
@@ -48,6 +52,15 @@ def checked_field(game: SmoothGame, data: FiniteSum, second_order: bool = False)
 
 def first_batch(field: Field) -> Batch:
     return field.data.trial_batch().to(field.layout.device, field.layout.dtype)
+
+
+@contextmanager
+def attempting(subject: str) -> Iterator[None]:
+    """For a check that calls the user's code as training never does, and must not stop the run."""
+    try:
+        yield
+    except Exception as error:
+        log.info(f"{subject} could not be checked: {describe_failure(error)}.")
 
 
 def describe_failure(error: BaseException) -> str:

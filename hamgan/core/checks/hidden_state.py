@@ -5,6 +5,7 @@ import operator
 import random
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -45,15 +46,17 @@ class Snapshot:
 
     def restore(self) -> None:
         for undo in self._undo:
-            undo()
+            with suppress(Exception):  # What refuses to be written has not changed.
+                undo()
 
     def _visit(self, path: str, value: Any, depth: int) -> None:
         if isinstance(value, bool | int | float | str | np.generic):
             self.values[path] = repr(value)
         elif depth and id(value) not in self._seen and not isinstance(value, nn.Module):
             self._seen.add(id(value))
-            for name, inner in islice(self._keep(path, value), _MOST_ITEMS):
-                self._visit(f"{path}{name}", inner, depth - 1)
+            with suppress(Exception):  # Any object may be there, and may refuse to be read.
+                for name, inner in islice(self._keep(path, value), _MOST_ITEMS):
+                    self._visit(f"{path}{name}", inner, depth - 1)
 
     def _keep(self, path: str, value: Any) -> Any:
         """Notes its state and how to put that back. Returns the values in it, with their names."""
@@ -104,10 +107,18 @@ def _is_plain_object(value: Any) -> bool:
 
 
 def _refill(container: Any, content: Any) -> None:
+    """Only if it has changed: a container of the user's may not survive being emptied."""
+
+    def identities(each: Any) -> list[int]:
+        return [*map(id, each), *map(id, each.values() if isinstance(each, dict) else ())]
+
+    if identities(container) == identities(content):
+        return
     container.clear()
     (container.extend if isinstance(container, list | deque) else container.update)(content)
 
 
 def _write_back(tensor: Tensor, content: Tensor) -> None:
-    if tensor.shape != content.shape or not torch.equal(tensor, content):
+    is_alike = (tensor.shape, tensor.dtype) == (content.shape, content.dtype)
+    if not (is_alike and torch.equal(tensor, content)):
         tensor.data = content
