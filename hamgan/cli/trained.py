@@ -30,16 +30,18 @@ def sample(words: list[str]) -> int:
         metavar="COLUMN=VALUE",
         help="for a table: fix the values of these columns",
     )
+    _add_how_to_generate(parser)
     given = parser.parse_args(words)
 
     check_is_checkpoint_file(given.ckpt_path)
     from hamgan.sampling.protocols import SampleRequest
     from hamgan.sampling.restoring import trained_game
-    from hamgan.sampling.samples import sampler_for
+    from hamgan.sampling.samples import sampler_with
 
     options = {name: value for name, value in vars(given).items() if value is not None}
     game = trained_game(options.pop("ckpt_path"))
-    print(sampler_for(game).write(SampleRequest(**options)))
+    sampler = sampler_with(game, options.pop("truncation"), options.pop("mode", None))
+    print(sampler.write(SampleRequest(**options)))
     return FINISHED
 
 
@@ -65,11 +67,12 @@ def report(words: list[str]) -> int:
 def export(words: list[str]) -> int:
     parser = _parser("export", "Write a generator as a file that runs without hamgan.")
     parser.add_argument("--out", required=True, help="a .pt2 or .onnx file; it is replaced")
+    _add_how_to_generate(parser)
     given = parser.parse_args(words)
 
     from hamgan.sampling.exporting import export_generator
 
-    done = export_generator(given.ckpt_path, given.out)
+    done = export_generator(given.ckpt_path, given.out, None, given.truncation, given.mode)
     inputs = " and ".join(f"{name} {_batch_of(shape)}" for name, shape in done.inputs.items())
     print(f"Wrote {given.out}: from {inputs} to samples {_batch_of(done.output)}.")
     if done.error is None:
@@ -77,6 +80,20 @@ def export(words: list[str]) -> int:
     else:
         print(f"It differs from `hamgan sample` by {done.error:.0e} at most, in training's units.")
     return FINISHED
+
+
+def _add_how_to_generate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--truncation",
+        type=float,
+        default=1.0,
+        help="from 0 to 1; below 1, samples are more typical and less varied (default: 1)",
+    )
+    parser.add_argument(
+        "--mode",
+        choices=("eval", "train"),
+        help="train keeps batch statistics and dropout on (default: sample_mode, or eval)",
+    )
 
 
 def _batch_of(shape: tuple[int, ...]) -> str:

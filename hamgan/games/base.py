@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 import hamgan
 from hamgan.core.checks.first_pass import describe_failure
+from hamgan.core.chunking import pass_size
 from hamgan.core.draw import Draw
 from hamgan.core.passes import CURRENT_PASS, Pass
 from hamgan.core.theory import Constants
@@ -260,21 +261,31 @@ def adapt(game: Game, data: GameDataModule, precision: object) -> None:
             cause = f"{type(game).__name__}.adapt failed without any ({describe_failure(error)})."
             raise InputError(f"{NO_DATA} {cause}") from error
         raise
-    record_samples(game, getattr(data, "sample_description", {}))
+    description = getattr(data, "sample_description", {})
+    record_samples(game, description and description | {"pass_size": pass_size(data)})
     if str(precision).startswith("64"):
         # Lightning converts only after loading a checkpoint, which would round it to float32.
         game.to(torch.float64)
 
 
 def record_samples(game: Game, description: Mapping[str, Any]) -> None:
-    """Keep the data's spec and the latents' shape, so that any game can be sampled without it."""
-    keys = description.keys() & {"spec", "latent_dim"}
+    """Keep what it takes to sample any game without its data, and in training's batches."""
+    description = _pass_size_in(description.get("config", {})) | dict(description)
+    keys = description.keys() & {"spec", "latent_dim", "pass_size"}
     game._sample_description = {key: description[key] for key in sorted(keys)}
 
 
 def full_description(game: Game) -> dict[str, Any]:
     """All that is saved about the data: what `record_samples` kept, and what the game adds."""
     return game._sample_description | game.description_of_data()
+
+
+def _pass_size_in(config: Mapping[str, Any]) -> dict[str, int]:
+    """For a checkpoint that does not record it."""
+    data = config.get("data")
+    options = data.get("init_args", {}) if isinstance(data, dict) else {}
+    sizes = [n for key in ("batch_size", "micro_batch_size") if (n := options.get(key))]
+    return {"pass_size": min(sizes)} if sizes else {}
 
 
 def _untraced_pass(name: str) -> Pass | None:

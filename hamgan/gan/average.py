@@ -2,6 +2,7 @@
 
 import copy
 
+import torch
 from torch import Tensor, nn
 
 from hamgan.support.private import for_each
@@ -36,7 +37,23 @@ def copy_of(network: nn.Module) -> nn.Module:
         for value in vars(module).values()
         if isinstance(value, Tensor) and not value.is_leaf
     }
-    return copy.deepcopy(network, computed)
+    with torch.no_grad():  # or a TorchScript module's weights would stay tied to the originals
+        return copy.deepcopy(network, computed)
+
+
+def frozen_copy_of(network: nn.Module) -> nn.Module:
+    copied = copy_of(network)
+    # A TorchScript module has no requires_grad_, and its copy has tensors that cannot be exported.
+    frozen = {
+        each: each.requires_grad_(False)
+        if isinstance(each, nn.Parameter)
+        else nn.Parameter(each, False)
+        for each in copied.parameters()
+    }
+    for module in copied.modules():
+        for name, parameter in list(module.named_parameters(recurse=False)):
+            setattr(module, name, frozen[parameter])
+    return copied
 
 
 def _is_statistic(name: str) -> bool:

@@ -61,7 +61,9 @@ def _call(name: str, network: nn.Module, first: Tensor, *condition: Tensor) -> A
         return network(first, *condition)
     try:
         return network(first, None)
-    except (TypeError, AttributeError, AssertionError) as error:
+    except (TypeError, AttributeError) as error:
+        if "None" not in str(error):
+            raise
         raise InputError(
             f"The {name}'s forward needs a second argument, and failed on None: "
             f"{describe_failure(error)}. For labels or conditions, set --data.conditional."

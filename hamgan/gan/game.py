@@ -20,10 +20,10 @@ from hamgan.games.base import Game
 from hamgan.gan import outputs, suspicions
 from hamgan.gan.adaptive import AdaptiveProbability
 from hamgan.gan.augmentation import DEFAULT_AUGMENTATIONS, Augmentation
-from hamgan.gan.average import Averaging, copy_of
+from hamgan.gan.average import Averaging, frozen_copy_of
 from hamgan.gan.calling import call_discriminator, call_generator, check_condition_is_used
 from hamgan.gan.data import GANDataModule, checked_latent_dim, shape_of
-from hamgan.gan.generating import evaluating
+from hamgan.gan.generating import Mode, as_in_training, check_mode, evaluating, kept_in_eval_mode
 from hamgan.gan.losses import LOSSES
 from hamgan.gan.penalties import gradient_norm_penalty, wgan_gp
 from hamgan.gan.turns import GANTurns
@@ -72,6 +72,8 @@ class GAN(Game):
         augment_probability: The chance that each augmentation changes a sample, or "adaptive" to
             follow how far the discriminator overfits (ADA). If it is not 1, `augment` is by default
             colour, translation and cutout.
+        sample_mode: "train" keeps batch statistics and dropout on for samples, as pix2pix does. By
+            default they are made in eval mode, with a warning where that differs much.
     """
 
     player_names = ("generator", "discriminator")
@@ -92,6 +94,7 @@ class GAN(Game):
         augment: list[str] | nn.Module | str | None = None,
         r1_every: int = 1,
         augment_probability: float | Literal["adaptive"] = 1.0,
+        sample_mode: Mode | None = None,
     ) -> None:
         super().__init__()
         for name, network in ("generator", generator), ("discriminator", discriminator):
@@ -111,6 +114,7 @@ class GAN(Game):
         if clip is not None:
             check_positive("clip", clip)
         _check_probability(augment_probability)
+        check_mode("sample_mode", sample_mode)
         self.generator = generator
         self.discriminator = discriminator
         self.loss = loss
@@ -127,9 +131,13 @@ class GAN(Game):
         is_adaptive = augment_probability == "adaptive"
         self.adaptive_augmentation = AdaptiveProbability() if is_adaptive else None
         self._probability = None if augment_probability in (1, "adaptive") else augment_probability
+        self._sample_mode, self._in_eval_mode = sample_mode, kept_in_eval_mode(generator)
+        self.register_load_state_dict_pre_hook(_with_own_augmentation)
         self._kept: list[Forward] | None = None
         legacy.set_unless_taken(self, clip=clip, augment=augment, r1_every=r1_every)
-        legacy.set_unless_taken(self, augment_probability=augment_probability)
+        legacy.set_unless_taken(
+            self, augment_probability=augment_probability, sample_mode=sample_mode
+        )
 
     @legacy.overridable
     def latent_shape(self) -> tuple[int, ...]:
@@ -212,6 +220,8 @@ class GAN(Game):
                 "Give your data to one as its source."
             )
         self.build(data.spec, data.latent_dim, data.seed)
+        if self.generator.training:
+            self._in_eval_mode = kept_in_eval_mode(self.generator)
         if self.adaptive_augmentation is not None:
             self.adaptive_augmentation.batch_size = data.total_batch_size
 
@@ -229,7 +239,7 @@ class GAN(Game):
                 if isinstance(network, SizedNetwork) and not network.built:
                     network.build(spec, math.prod(shape_of(self.latent_dim)))
         if self.ema_decay is not None and self.average is None:
-            self.average = copy_of(self.generator).requires_grad_(False)
+            self.average = frozen_copy_of(self.generator)
 
     @torch.no_grad()
     def update_averages(self, steps: int) -> None:
@@ -243,7 +253,7 @@ class GAN(Game):
 
     @torch.no_grad()
     def generate(self, latents: Tensor, labels: Tensor | None = None) -> Tensor:
-        """Samples as training sees them: from the moving average if there is one, in eval mode.
+        """Samples as training sees them: from the moving average if there is one, in `sample_mode`.
 
         For pairs, `labels` are the conditions, as training sees them too.
         """
@@ -257,9 +267,18 @@ class GAN(Game):
             raise InputError("This GAN was trained on pairs. Give it a condition for each sample.")
         if latents.shape[1:] == (math.prod(shape_of(self.latent_dim)),):
             inputs[0] = inputs[0].unflatten(1, shape_of(self.latent_dim))
-        with evaluating(network):
+        is_as_trained = self._sample_mode == "train"
+        with as_in_training(network, self._in_eval_mode) if is_as_trained else evaluating(network):
             # Not len(latents), which would fix the batch size in an exported graph.
             return call_generator(network, *inputs).reshape(latents.shape[0], *self.spec.shape)
+
+    @contextmanager
+    def _sampling_in(self, mode: Mode) -> Iterator[None]:
+        before, self._sample_mode = self._sample_mode, mode
+        try:
+            yield
+        finally:
+            self._sample_mode = before
 
     def predict_step(self, batch: Any, *_: Any) -> Tensor:
         """Samples for a tensor of latents, or for the latents and labels in a batch of the data."""
@@ -274,11 +293,13 @@ class GAN(Game):
         """What sampling needs to know of the data, so that it can do without it."""
         if not hasattr(self, "spec"):
             return {}
-        return {"spec": asdict(self.spec), "latent_dim": self.latent_dim}
+        chosen = {"sample_mode": self._sample_mode} if self._sample_mode else {}
+        return {"spec": asdict(self.spec), "latent_dim": self.latent_dim} | chosen
 
     def rebuild_from(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
         if not hasattr(self, "spec") and "spec" in description:
             self.build(DataSpec.from_dict(description["spec"]), description["latent_dim"])
+            self._sample_mode = self._sample_mode or description.get("sample_mode")
 
     def _forward(self, batch: Sequence[Tensor]) -> Forward:
         real, latents, *condition = batch
@@ -375,6 +396,16 @@ class GAN(Game):
 
 
 turn_shortcut.register(GAN, lambda gan: GANTurns(gan, GAN))
+
+
+def _with_own_augmentation(gan: GAN, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Weights fit a GAN whether or not its augmentation is adaptive."""
+    prefix += "adaptive_augmentation."
+    if gan.adaptive_augmentation is None:
+        for key in [key for key in state if key.startswith(prefix)]:
+            del state[key]
+    else:
+        state.update(gan.adaptive_augmentation.state_dict(prefix=prefix) | state)
 
 
 def _check_probability(value: object) -> None:

@@ -1,16 +1,19 @@
-"""Calls a game's `generate` as monitors and sampling need it: in eval mode, batch by batch."""
+"""Calls a game's `generate` as monitors and sampling need it: in the right mode, batch by batch."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Protocol, TypeGuard, runtime_checkable
+from typing import Literal, Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from hamgan.support.errors import check_choice
 from hamgan.support.randomness import normal_rows
+
+Mode = Literal["eval", "train"]
 
 
 @runtime_checkable
@@ -53,6 +56,33 @@ def evaluating(whole: nn.Module) -> Iterator[None]:
     finally:
         for module, training in modes.items():
             module.training = training
+
+
+@contextmanager
+def as_in_training(whole: nn.Module, in_eval_mode: Collection[str]) -> Iterator[None]:
+    """As `evaluating`, but in training's mode except for these parts. No buffer changes."""
+    buffers = [(m, *each) for m in whole.modules() for each in m.named_buffers(recurse=False)]
+    with evaluating(whole):
+        try:
+            whole.train()
+            for name, module in whole.named_modules():
+                module.training &= name not in in_eval_mode
+            for module, name, buffer in buffers:
+                setattr(module, name, buffer.clone())
+            yield
+        finally:
+            for module, name, buffer in buffers:
+                setattr(module, name, buffer)
+
+
+def kept_in_eval_mode(whole: nn.Module) -> list[str]:
+    """The parts that are switched off while the rest trains, such as a frozen batch norm."""
+    return [name for name, part in whole.named_modules() if whole.training and not part.training]
+
+
+def check_mode(name: str, mode: object) -> None:
+    if mode is not None:
+        check_choice(name, mode, ("eval", "train"))
 
 
 def in_mixed_batches(

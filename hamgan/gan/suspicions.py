@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from hamgan.games.base import full_description
 from hamgan.gan import probes
 from hamgan.gan.calling import call_generator
 from hamgan.gan.outputs import has_heads, logits_per_scale
@@ -121,8 +122,20 @@ def of_augmentation(gan: "GAN", forward: "Forward") -> Iterator[str]:
         yield from gan._augmentation.suspicions(forward.real, *forward.condition)
 
 
+def of_batch_norm(gan: "GAN", forward: "Forward") -> Iterator[str]:
+    norms = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
+    layers = (each for each in gan.generator.modules() if isinstance(each, norms))
+    tracks = any(each.training and each.track_running_stats for each in layers)
+    if tracks and full_description(gan).get("pass_size") == 1 and gan._sample_mode is None:
+        yield (
+            "The generator's batch norm is trained on one sample at a time, so its running "
+            "statistics will give other samples than it learns to make. Set sample_mode="
+            '"train" (--model.sample_mode train), as pix2pix does, or "eval" to keep them.'
+        )
+
+
 def _is_within(found: tuple[float, float] | None, low: float, high: float) -> bool:
     return found is not None and low - 1e-3 <= found[0] and found[1] <= high + 1e-3
 
 
-SUSPICIONS = of_logits, of_heads, of_range, of_conditions, of_augmentation
+SUSPICIONS = of_logits, of_heads, of_range, of_conditions, of_augmentation, of_batch_norm

@@ -16,13 +16,13 @@ import torch
 from torch import Tensor, nn
 from torch.export import ExportedProgram
 
-from hamgan.gan.average import copy_of
-from hamgan.gan.generating import latent_rows
+from hamgan.gan.average import frozen_copy_of
+from hamgan.gan.generating import Mode, latent_rows
 from hamgan.sampling.any_batch import export_for_any_batch, fixes_batch_size
 from hamgan.sampling.generator import to_training_units
 from hamgan.sampling.protocols import Sampler, SampleRequest
 from hamgan.sampling.restoring import Model, trained_game
-from hamgan.sampling.samples import sampler_for
+from hamgan.sampling.samples import sampler_with
 from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError
 from hamgan.support.files import replacing
@@ -32,6 +32,10 @@ from hamgan.support.randomness import derive_seed, seeded, stream
 _TOLERANCE = 1e-4
 _TRACED_BATCH, _TRIED_BATCHES = 5, (1, 2, 37)
 _NOISY_BATCHES = tuple(range(60, 76))  # a thousand samples fix a spread to a few percent
+_IN_TRAINING_MODE = (
+    " In training's mode, batch norm can be exported only if it was trained on one sample at a "
+    "time. Otherwise use --mode eval."
+)
 
 Run = Callable[..., Tensor]
 
@@ -53,7 +57,11 @@ class Exported:
 
 
 def export_generator(
-    path: Model, out: str | PathLike[str], generator: nn.Module | None = None
+    path: Model,
+    out: str | PathLike[str],
+    generator: nn.Module | None = None,
+    truncation: float = 1.0,
+    mode: Mode | None = None,
 ) -> Exported:
     """Write a trained generator to a .pt2 or .onnx file, for any batch size.
 
@@ -61,11 +69,14 @@ def export_generator(
         path: The checkpoint of a game that has `generate`, or the fitted game.
         out: The file to write. It is replaced only by one that gives what `sample` does.
         generator: As for `sample`.
+        truncation: As for `sample`. The file applies it to the latents that it is given.
+        mode: As for `sample`.
     """
     out = Path(out).expanduser()
     is_onnx = _is_onnx(out)
-    sampler = sampler_for(trained_game(path, generator, copy=True).cpu())
-    module = copy_of(sampler.module()).eval().requires_grad_(False)
+    sampler = sampler_with(trained_game(path, generator, copy=True).cpu(), truncation, mode)
+    module = frozen_copy_of(sampler.module()).eval()
+    is_as_trained = getattr(module, "mode", None) == "train"
     example = _inputs(sampler, _TRACED_BATCH)
     if is_onnx:
         module.float()  # onnxruntime lacks most layers in float64
@@ -77,8 +88,13 @@ def export_generator(
         raise InputError(
             f"The generator cannot be exported: {_cause(error)} Its forward must take any batch "
             "size, use torch alone, and not branch on a tensor's values."
+            + _IN_TRAINING_MODE
+            * is_as_trained
         ) from error
-    error_found = _compared(sampler, run, shares_noise=not is_onnx)
+    try:
+        error_found = _compared(sampler, run, shares_noise=not (is_onnx or is_as_trained))
+    except InputError as error:
+        raise InputError(f"{error}{_IN_TRAINING_MODE * is_as_trained}") from error
     with replacing(out) as file:
         file.write(content)
     shapes = {name: tuple(value.shape[1:]) for name, value in example.items()}

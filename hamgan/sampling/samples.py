@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from hamgan.games.base import Game
-from hamgan.gan.generating import evaluating
+from hamgan.gan.generating import Mode, evaluating
+from hamgan.sampling.checks import check_truncation_works, warn_if_modes_differ
 from hamgan.sampling.files import Chunk, write_chunks
 from hamgan.sampling.folders import names_a_folder, write_images
 from hamgan.sampling.generator import TrainedGenerator
@@ -20,6 +21,7 @@ from hamgan.sampling.inputs import SampleInputs, stored_shape
 from hamgan.sampling.protocols import DEFAULT_COUNT, Given, ReportRequest, Sampler, SampleRequest
 from hamgan.sampling.report.pictures import picture_section
 from hamgan.sampling.restoring import Model, trained_game
+from hamgan.sampling.truncation import check_truncation
 from hamgan.support.errors import InputError, is_out_of_memory
 from hamgan.support.limits import check_generated
 from hamgan.support.randomness import seeded
@@ -38,6 +40,8 @@ def sample(
     latents: Given | None = None,
     condition: Given | None = None,
     value_range: Sequence[float] | None = None,
+    truncation: float = 1.0,
+    mode: Mode | None = None,
 ) -> Tensor:
     """Generate samples in the data's own units and shape, as float64 on the CPU.
 
@@ -56,12 +60,20 @@ def sample(
         condition: One for each sample, or one for all. For pairs, a tensor, an array or an .npy
             file in their own units, or a folder of images. For classes, names or label numbers.
         value_range: Black and white in a folder's images, if the data was floats.
+        truncation: From 0 to 1. Below 1, samples are more typical and less varied.
+        mode: "train" keeps batch statistics and dropout on, in batches like training's. By default
+            it is the GAN's `sample_mode`, or else "eval", with a warning where that differs much.
     """
     request = SampleRequest(count, seed, label, out, latents, condition, value_range)
-    return sampler_for(trained_game(model, generator)).sample(request)
+    return sampler_with(trained_game(model, generator), truncation, mode).sample(request)
 
 
-def load_generator(path: Model, generator: nn.Module | None = None) -> nn.Module:
+def load_generator(
+    path: Model,
+    generator: nn.Module | None = None,
+    truncation: float = 1.0,
+    mode: Mode | None = None,
+) -> nn.Module:
     """Return a module in eval mode, from latents (and labels or conditions) to `sample`'s samples.
 
     Labels are indices into its `spec.classes`, conditions are in their data's own units, and a
@@ -70,9 +82,11 @@ def load_generator(path: Model, generator: nn.Module | None = None) -> nn.Module
     Args:
         path: The checkpoint of a game that has `generate`, or the fitted game, which is copied.
         generator: As for `sample`.
+        truncation: As for `sample`.
+        mode: As for `sample`.
     """
     game = trained_game(path, generator, copy=True)
-    return sampler_for(game).module().eval().requires_grad_(False)
+    return sampler_with(game, truncation, mode).module().eval().requires_grad_(False)
 
 
 @singledispatch
@@ -85,12 +99,30 @@ def sampler_for(game: Game) -> Sampler:
     return TensorSampler(game)
 
 
+def sampler_with(game: Game, truncation: float = 1.0, mode: Mode | None = None) -> Sampler:
+    """Return the game's `Sampler`, set to this truncation and mode."""
+    check_truncation(truncation)
+    sampler = sampler_for(game)
+    if truncation == 1 and mode is None:
+        return sampler
+    if not isinstance(sampler, TensorSampler):
+        raise InputError(
+            f"{'mode' if truncation == 1 else 'truncation'} is not for a table's rows, which must "
+            "keep the data's distribution, nor for a sampler of your own. Leave it out."
+        )
+    sampler.generator = TrainedGenerator(game, truncation, mode)
+    if truncation != 1:
+        check_truncation_works(sampler.generator)
+    return sampler
+
+
 class TensorSampler:
     """The default sampler, which takes what `generate` gives for the samples."""
 
     def __init__(self, game: Game) -> None:
         self.generator = TrainedGenerator(game)
         self.spec = self.generator.spec
+        self._has_compared_modes = False
 
     def sample(self, request: SampleRequest) -> Tensor:
         spec, out = self.spec, request.out
@@ -123,6 +155,7 @@ class TensorSampler:
         return self._chunks(self._inputs(request))
 
     def module(self) -> nn.Module:
+        self._compare_modes()
         return self.generator
 
     def report(self, request: ReportRequest) -> str:
@@ -145,9 +178,23 @@ class TensorSampler:
             )
         return SampleInputs(self.spec, self.generator.latent_shape, request)
 
+    def _compare_modes(self, inputs: SampleInputs | None = None) -> None:
+        if self._has_compared_modes:
+            return
+        self._has_compared_modes = True
+        if inputs is None or self.spec.condition is None:
+            warn_if_modes_differ(self.generator)
+        else:
+            warn_if_modes_differ(
+                self.generator, lambda n: inputs.take(np.arange(min(n, inputs.count)))
+            )
+
     def _chunks(self, inputs: SampleInputs) -> Generator[Chunk, None, None]:
         device = next(self.generator.parameters()).device
         size = max(1, min(_CHUNK, _CHUNK_VALUES // math.prod(self.spec.shape)))
+        if (mode := self.generator.mode or "eval") == "train":  # whole batches
+            size = math.ceil(size / self.generator.batch_size) * self.generator.batch_size
+        self._compare_modes(inputs)
         with seeded(inputs.key, device), evaluating(self.generator):  # it may add noise of its own
             for start in range(0, inputs.count, size):
                 given = inputs.take(np.arange(start, min(start + size, inputs.count)))
@@ -157,8 +204,8 @@ class TensorSampler:
                     if isinstance(error, InputError) or is_out_of_memory(error):
                         raise
                     raise InputError(
-                        f"The generator fails on a batch of {len(given[0])} in eval mode: {error}. "
-                        "generate must take latents, and any labels or conditions, of any batch "
-                        "size, and need no trainer."
+                        f"The generator fails on a batch of {len(given[0])} in {mode} mode: "
+                        f"{error}. generate must take latents, and any labels or conditions, of "
+                        "any batch size, and need no trainer."
                     ) from error
                 yield Chunk(samples, given[1] if self.spec.classes else None)

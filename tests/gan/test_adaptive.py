@@ -104,6 +104,21 @@ def test_it_resumes_bit_for_bit_and_is_logged(tmp_path):
     assert len(helpers.scalars(logger.log_dir, "augment/overfitting")) == 3
 
 
+def test_weights_pass_between_gans_with_it_and_without():
+    adaptive, plain = image_gan(start=0.5), image_gan(augment_probability=1)
+    plain.load_state_dict(adaptive.state_dict())
+    adaptive.load_state_dict(plain.state_dict())
+    assert adaptive.adaptive_augmentation.probability == 0.5
+
+
+def test_flat_samples_of_images_are_augmented_as_images():
+    shaped, flattened = image_gan(start=0.5), image_gan(start=0.5)
+    flattened.generator[1] = nn.Identity()
+    for gan in shaped, flattened:
+        fit(gan, images(), hamgan.SGDA(), 2)
+    assert_same_state(shaped, flattened)
+
+
 @pytest.mark.slow
 def test_it_compiles(caplog):
     eager, compiled = image_gan(start=0.1), image_gan(start=0.1)

@@ -12,6 +12,7 @@ from torch.utils.data import TensorDataset
 import hamgan
 from hamgan.core.checks.first_pass import checked_field, first_batch
 from hamgan.gan.losses import LOSSES
+from tests.gan.published import StyleDiscriminator, StyleGenerator
 from tests.gans import assert_same_state, fit, flat, network, points, small_data, small_gan
 
 PENALTIES = {"r1": 0.3, "r2": 0.5, "gradient_penalty": 0.7}
@@ -252,6 +253,52 @@ def test_a_head_is_never_taken_for_logits(output, message):
     gan = hamgan.GAN(network(3, 2), Then(lambda net, x: output(net(x)), network(2, 4)))
     with pytest.raises(hamgan.InputError, match=message):
         losses_of(gan, labelled_batch()[:2])
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        lambda y: y,
+        lambda y: y[..., 0],
+        lambda y: y.transpose(0, 1),
+        lambda y: y.reshape(-1, 1),
+        lambda y: y.flatten(),
+    ],
+)
+def test_a_logit_for_each_time_step_is_a_patch(layout):
+    G = nn.Sequential(nn.Linear(3, 10), nn.Unflatten(1, (5, 2)))
+    layers, batch = (nn.GRU(2, 4, batch_first=True), nn.Linear(4, 1)), picture_batch()
+    batch[0] = points(30).view(6, 5, 2).double()
+
+    def gan(end):
+        D = Then(lambda cell, head, x: end(head(cell(x)[0])), *layers)
+        return hamgan.GAN(G, D, "relativistic", **PENALTIES)
+
+    wanted = field_of(gan(lambda y: y.transpose(1, 2)), batch)
+    torch.testing.assert_close(field_of(gan(layout), batch), wanted)
+
+
+def test_a_logit_joined_to_classes_is_not_taken_for_patches():
+    D = Then(lambda a, b, x: torch.cat([a(x), b(x)], 1), nn.Linear(2, 1), nn.Linear(2, 3))
+    with pytest.raises(hamgan.InputError, match=r"shape \(6, 4\)"):
+        losses_of(hamgan.GAN(network(3, 2), D), labelled_batch()[:2])
+
+
+def test_a_stylegan_trains_though_it_insists_on_float32_and_on_an_argument_for_labels():
+    gans = []
+    for checks in "error", "off":
+        torch.manual_seed(0)
+        gans.append(hamgan.GAN(StyleGenerator(), StyleDiscriminator(), r1=1))
+        fit(gans[-1], small_data(pictures(side=8).float()), hamgan.Consensus(checks=checks), 2)
+    assert_same_state(*gans)
+
+
+def test_networks_that_need_labels_or_one_hot_ones_are_told_so():
+    images = pictures(side=8).float()
+    labelled = small_data(TensorDataset(images, torch.arange(6) % 2), conditional=True)
+    for data, advice in (small_data(images), "data.conditional"), (labelled, "one_hot"):
+        with pytest.raises(hamgan.InputError, match=advice):
+            fit(hamgan.GAN(StyleGenerator(2), StyleDiscriminator()), data, hamgan.SGDA(), 1)
 
 
 @pytest.mark.parametrize("terms", [None, torch.ones(()), (torch.ones(3), 0), (0, None)])

@@ -68,6 +68,40 @@ def test_a_condition_changes_as_its_sample_does_and_a_label_does_not(augment):
     assert Augmentation(augment)(images, labels)[1] is labels
 
 
+class Shift(nn.Module):
+    def __init__(self, axis):
+        super().__init__()
+        self.axis = axis
+
+    def forward(self, x):
+        return x.roll(int(torch.randint(1, 6, ())), self.axis)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axis", "condition_of"),
+    [
+        ((6,), 1, torch.clone),
+        ((2, 6), 2, torch.clone),
+        ((6, 2), 1, torch.clone),
+        ((2, 6), 2, lambda x: x[:, :1]),
+        ((2, 6), 2, lambda x: x[:, 0]),
+        ((2, 6, 6, 6), 3, lambda x: x[:, :1]),
+    ],
+)
+def test_a_signal_or_a_volume_moves_with_its_condition(shape, axis, condition_of):
+    given = torch.rand(5, *shape)
+    sample, condition = Augmentation(Shift(axis))(given, condition_of(given))
+    assert not torch.equal(sample, given)
+    assert torch.equal(condition, condition_of(sample))
+
+
+def test_a_condition_that_cannot_move_with_its_signal_is_named():
+    augment, signals, attributes = Augmentation(Shift(2)), torch.rand(5, 1, 12), torch.rand(5, 3)
+    assert "but not their conditions" in augment.suspicions(signals, torch.rand(5, 4, 3))[0]
+    assert not augment.suspicions(signals, attributes)
+    assert augment(signals, attributes)[1] is attributes
+
+
 def test_all_that_the_discriminator_sees_is_augmented_alike_in_every_pass():
     D, seen = nn.Conv2d(1, 1, 8), []
     G = nn.Sequential(nn.Linear(3, 64), nn.Unflatten(1, (1, 8, 8)))

@@ -2,9 +2,11 @@ import pytest
 import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.utils.data import TensorDataset
 
 import hamgan
-from tests.gans import assert_same_state, network, points, small_data, small_gan
+from tests.gan.published import Residual
+from tests.gans import assert_same_state, flat, network, points, small_data, small_gan
 
 
 class Ending(nn.Module):
@@ -16,9 +18,9 @@ class Ending(nn.Module):
         return self.end(self.layers(x.flatten(1)))
 
 
-def said(gan, real=None):
-    gan.adapt(data := small_data(real))
-    return " ".join(gan.suspicions([part.float() for part in data.trial_batch().data]))
+def said(gan, real=None, **options):
+    gan.adapt(data := small_data(real, **options))
+    return " ".join(gan.suspicions(data.trial_batch().to(gan.device, torch.float32).data))
 
 
 PROBABILITIES = {
@@ -28,12 +30,18 @@ PROBABILITIES = {
     "slice": lambda y: y.sigmoid()[:, :1],
     "pool": lambda y: F.avg_pool2d(y.sigmoid().view(-1, 1, 2, 2), 2),
     "softmax": lambda y: y.softmax(1)[:, 0],
+    "smoothed": lambda y: 0.05 + 0.9 * y[:, 0].sigmoid(),
+    "reversed": lambda y: 1 - y[:, 0].sigmoid(),
+    "by hand": lambda y: 1 / (1 + (-y[:, 0]).exp()),
+    "from tanh": lambda y: (y[:, 0].tanh() + 1) / 2,
     "one scale": lambda y: [y[:, 0], y.sigmoid().mean(1)],
 }
 LOGITS = {
     "plain": lambda y: y[:, 0],
     "small and positive": lambda y: F.linear(0 * y, y[:1], torch.tensor([0.5])),
     "gate": lambda y: 9 * (y[:, 0] - 1) * y[:, 1].sigmoid(),
+    "logarithm": lambda y: F.logsigmoid(y[:, 0]),
+    "wide clamp": lambda y: y[:, 0].clamp(-256, 256),
     "silu": lambda y: F.silu(y - 1).mean(1),
 }
 
@@ -55,6 +63,48 @@ def test_logits_taken_for_probabilities_are_named(name):
     assert '="logit"' in said(hamgan.GAN(*networks, discriminator_output="probability"))
 
 
+def test_a_sigmoid_that_is_no_probability_is_named_with_its_range():
+    found = said(hamgan.GAN(network(3, 2), Ending(lambda y: 4 * y[:, 0].sigmoid() - 2)))
+    assert "between -2 and 2" in found
+    assert "probability" not in found
+
+
+def test_logits_that_norms_keep_small_are_not_taken_for_probabilities():
+    torch.manual_seed(0)
+    last = nn.utils.parametrizations.spectral_norm(nn.Linear(8, 1, bias=False))
+    D = nn.Sequential(nn.Linear(2, 8), nn.LayerNorm(8, elementwise_affine=False), last)
+    assert not said(hamgan.GAN(network(3, 2), D))
+
+
+@pytest.mark.parametrize("deaf", [None, "generator", "discriminator"])
+def test_a_network_that_ignores_its_labels_is_named(deaf):
+    """The others start with a layer of zeros between their labels and their output."""
+    G, D = Residual(3, 2, 2 * (deaf != "generator")), Residual(2, 1, 2 * (deaf != "discriminator"))
+    found = said(hamgan.GAN(G, D), TensorDataset(points(), torch.arange(40) % 2), conditional=True)
+    assert found.count("ignores") == bool(deaf)
+    assert not deaf or f"The {deaf} ignores its labels" in found
+
+
+def test_a_discriminator_may_ignore_conditions_only_beside_a_reconstruction():
+    pairs = {"real": TensorDataset(points(), -points()), "conditional": "paired", "batch_size": 1}
+    networks = network(2, 2), Residual(2, 1)
+    assert "discriminator ignores its conditions" in said(hamgan.GAN(*networks), **pairs)
+    assert not said(hamgan.GAN(*networks, reconstruction=1), **pairs)
+
+
+def test_a_network_that_refuses_one_probe_is_still_judged_by_the_others():
+    class Strict(Residual):
+        def forward(self, x, y):
+            assert x.abs().max() < 10
+            return super().forward(x, y).sigmoid().pow(1)
+
+    data = TensorDataset(points(), torch.arange(40) % 2)
+    gan = hamgan.GAN(Residual(3, 2), Strict(2, 1, 2))
+    before = flat(gan)
+    assert "generator ignores its labels" in said(gan, data, conditional=True)
+    assert torch.equal(flat(gan), before)
+
+
 def test_heads_that_are_unused_or_in_a_list_are_named():
     unused = hamgan.GAN(network(3, 2), Ending(lambda y: (y[:, 0], y[:, 1])))
     assert "only the first part is used" in said(unused)
@@ -72,6 +122,8 @@ def test_heads_that_are_unused_or_in_a_list_are_named():
         (torch.tanh, lambda x: 255 * x, "x / 127.5 - 1"),
         (torch.tanh, lambda x: 6 * x - 3, "remove the tanh"),
         (torch.sigmoid, lambda x: (255 * x).byte(), "End it in tanh"),
+        (lambda y: 2 * y.sigmoid() - 1, lambda x: x, "x * 2 - 1"),
+        (lambda y: (y.tanh() + 1) / 2, lambda x: (255 * x).byte(), "End it in tanh"),
         (torch.tanh, lambda x: 2 * x - 1, ""),
         (torch.tanh, lambda x: (200 + 50 * x).byte(), ""),
         (torch.sigmoid, lambda x: x, ""),

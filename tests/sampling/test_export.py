@@ -171,3 +171,16 @@ def test_the_command_exports_a_gaussian_gan(command, tmp_path):
     assert "from latents [N, 1]" in command("export --ckpt_path gan.ckpt --out g.pt2").out
     (mu, sigma), generator = game.generator.tolist(), torch.export.load("g.pt2").module()
     assert generator(torch.tensor([[0.0], [1.0]])).flatten().tolist() == [mu, mu + sigma]
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is")
+@pytest.mark.parametrize("whole", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_torchscript_is_averaged_and_exported(whole, tmp_path):
+    G = nn.Sequential(torch.jit.script(network(3, 2)), nn.Flatten())
+    gan = hamgan.GAN(torch.jit.script(G) if whole else G, network(2, 1), ema_decay=0.5)
+    fit(gan, small_data(), hamgan.SGDA(lr=0.5), 2)
+    export_generator(gan, tmp_path / "g.pt2")
+    latents = torch.randn(7, 3)
+    for module in torch.export.load(tmp_path / "g.pt2").module(), hamgan.load_generator(gan):
+        torch.testing.assert_close(module(latents), gan.average(latents).double())
+    assert not torch.equal(gan.average(latents), gan.generator(latents))

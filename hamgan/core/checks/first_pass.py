@@ -40,6 +40,8 @@ def checked_field(game: SmoothGame, data: FiniteSum, second_order: bool = False)
         shapes = [tuple(getattr(column, "shape", ())) for column in columns(batch.data)]
         given = f"a batch with the shapes {shapes}" if shapes else "the batch None"
         advice = "Check that the game and its networks fit the data." if shapes else NO_DATA
+        if any(getattr(column, "dtype", None) == torch.int64 for column in columns(batch.data)):
+            advice += " Labels are integers: if a network takes them one-hot, call F.one_hot first."
         message = f"{type(game).__name__} failed on {given}: {describe_failure(error)}. {advice}"
         raise InputError(OUT_OF_MEMORY if is_out_of_memory(error) else message) from error
     if second_order:

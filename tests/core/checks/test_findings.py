@@ -357,3 +357,19 @@ def test_a_buffer_that_the_first_call_fills_advances_once_in_a_step():
     (game := Game(counting)).register_buffer("count", None)
     trained(game, steps=5)
     assert game.count == 5
+
+
+class ReadOnly(dict):
+    def clear(self):
+        raise TypeError("it cannot be changed")
+
+
+class Unreadable(list):
+    def __len__(self):
+        raise KeyError("it cannot be measured")
+
+
+def test_no_object_in_a_game_makes_a_check_stop_the_run():
+    odd = {"a": ReadOnly(size=1), "b": Unreadable(), "c": torch.empty(2, device="meta")}
+    assert_equal(trained(Game(**odd), steps=1), trained(Game(), steps=1))
+    assert odd["a"] == {"size": 1}
