@@ -78,6 +78,8 @@ class GAN(Game):
 
     player_names = ("generator", "discriminator")
     default_monitors = ("ConvergenceMonitor", "QualityMonitor")
+    #: The steps that the moving average had seen before this run, which began from its weights.
+    average_head_start: int = 0
 
     def __init__(
         self,
@@ -249,7 +251,17 @@ class GAN(Game):
         if self._averaging is None:
             self._averaging = Averaging(self.average, self.generator)
         # A young average forgets faster, or it would hold the initial weights for long.
-        self._averaging.update(1 - min(self.ema_decay, steps / (steps + 9)))
+        age = steps + self.average_head_start
+        self._averaging.update(1 - min(self.ema_decay, age / (age + 9)))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        if self.average_head_start:
+            checkpoint["hamgan"]["average_head_start"] = self.average_head_start
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.average_head_start = checkpoint.get("hamgan", {}).get("average_head_start", 0)
 
     @torch.no_grad()
     def generate(self, latents: Tensor, labels: Tensor | None = None) -> Tensor:
