@@ -25,7 +25,7 @@ from hamgan.gan.calling import call_discriminator, call_generator, check_conditi
 from hamgan.gan.data import GANDataModule, checked_latent_dim, shape_of
 from hamgan.gan.generating import Mode, as_in_training, check_mode, evaluating, kept_in_eval_mode
 from hamgan.gan.losses import LOSSES
-from hamgan.gan.penalties import gradient_norm_penalty, wgan_gp
+from hamgan.gan.penalties import automatic_r1, gradient_norm_penalty, wgan_gp
 from hamgan.gan.turns import GANTurns
 from hamgan.networks import SizedNetwork
 from hamgan.sources.spec import DataSpec
@@ -59,7 +59,8 @@ class GAN(Game):
             or a map of patches. A list holds scales. A tuple holds the logits, then extra heads.
         loss: A name, or a function from the real and the fake logits to the generator's loss and
             the discriminator's.
-        r1: The weight of ½‖∇D‖² on real samples, in the discriminator's loss.
+        r1: The weight of ½‖∇D‖² on real samples, in the discriminator's loss. For images,
+            "auto" is in proportion to their pixels.
         r2: The weight of the same penalty on generated samples.
         gradient_penalty: The weight of WGAN-GP's (‖∇D‖ − 1)², between the two.
         ema_decay: The decay, such as 0.999, of a moving average of the generator to sample from.
@@ -86,7 +87,7 @@ class GAN(Game):
         generator: nn.Module,
         discriminator: nn.Module,
         loss: LossName | Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] = "nonsaturating",
-        r1: float = 0.0,
+        r1: float | Literal["auto"] = 0.0,
         r2: float = 0.0,
         gradient_penalty: float = 0.0,
         ema_decay: float | None = None,
@@ -106,7 +107,9 @@ class GAN(Game):
                 raise InputError(f"The {name} has lazy layers. Call it once first, to size them.")
         if not callable(loss):
             check_choice("loss", loss, LOSSES)
-        for name, weight in ("r1", r1), ("r2", r2), ("gradient_penalty", gradient_penalty):
+        if r1 != "auto":
+            check_positive("r1", r1, or_zero=True)
+        for name, weight in ("r2", r2), ("gradient_penalty", gradient_penalty):
             check_positive(name, weight, or_zero=True)
         if ema_decay is not None and not 0 < ema_decay < 1:
             raise InputError(f"ema_decay must be in (0, 1), such as 0.999; got {ema_decay!r}.")
@@ -235,6 +238,8 @@ class GAN(Game):
                 "pairs. Set --data.conditional paired, or leave it out."
             )
         self.spec, self.latent_dim = spec, checked_latent_dim(latent_dim)
+        if self.r1 == "auto":
+            self.r1 = automatic_r1(spec)
         self._averaging: Averaging | None = None
         with seeded(derive_seed(seed, "networks")):
             for network in self.generator, self.discriminator:
@@ -345,6 +350,8 @@ class GAN(Game):
         return legacy.overrides_extra_losses(self, GAN)
 
     def _r1_now(self) -> float:
+        if self.r1 == "auto":
+            raise InputError('r1="auto" needs the size of the images. Call adapt(data) first.')
         return self.r1 and self.r1 * lazy_weight(self._r1_every)
 
     def _output(self, samples: Tensor, condition: Sequence[Tensor]) -> Any:

@@ -4,15 +4,26 @@ Nothing here detaches the fake samples: the game's Jacobian holds the derivative
 respect to the generator too.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from hamgan.core.passes import uniform_for_each_sample
+from hamgan.sources.spec import DataSpec
+from hamgan.support.errors import InputError
 
+_R1_FOR_EACH_PIXEL = 1e-4
 # A squared norm up to this counts as zero: nearer to it, the root's derivatives overflow float32.
 _FLAT = 1e-12
+
+
+def automatic_r1(spec: DataSpec) -> float:
+    """A weight that grows with the pixels, as a logit's squared gradient falls with them."""
+    if not spec.image:
+        raise InputError('r1="auto" is for images. Give it a number, such as 0.1.')
+    return _R1_FOR_EACH_PIXEL * math.prod(spec.shape[1:])
 
 
 def gradient_norm_penalty(logits: Tensor, inputs: Tensor) -> Tensor:

@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch.autograd import grad, gradcheck, gradgradcheck
 
+import hamgan
 from hamgan.gan.penalties import gradient_norm_penalty, wgan_gp
 
 
@@ -58,3 +59,14 @@ def test_wgan_gp_has_finite_derivatives_where_the_discriminator_is_flat(slope):
 
 def test_wgan_gp_does_not_hide_a_nan():
     assert wgan_gp(half_squared_norm, randn(4, 3), randn(4, 3) * torch.nan).isnan()
+
+
+def test_an_automatic_r1_follows_the_pixels():
+    def weight(*shape, image=True):
+        gan = hamgan.GAN(torch.nn.Identity(), torch.nn.Identity(), r1="auto")
+        gan.build(hamgan.DataSpec(shape, image), 3)
+        return gan.r1
+
+    assert weight(3, 64, 32) == pytest.approx(2 * weight(1, 32, 32))
+    with pytest.raises(hamgan.InputError, match="is for images"):
+        weight(2, image=False)
