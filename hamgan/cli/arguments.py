@@ -6,6 +6,7 @@ Only a checkpoint makes it import torch, so a typo is reported at once.
 import itertools
 import json
 import logging
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from typing import Any
 
 from hamgan.cli.run_help import SHORT_HELP
 from hamgan.runs.config.file import (
+    FILE_OPTIONS,
     find_config,
     load_yaml,
     number,
@@ -22,7 +24,7 @@ from hamgan.runs.config.file import (
 )
 from hamgan.support import legacy
 from hamgan.support.errors import InputError, nearest
-from hamgan.support.files import check_is_checkpoint_file
+from hamgan.support.files import as_path, check_is_checkpoint_file
 from hamgan.support.shipped import REVISION, shipped_configs
 
 log = logging.getLogger("hamgan")
@@ -32,7 +34,7 @@ _NAMES = ("--data.columns", "--quality.extra")
 #: The keys at the top of a config, which are also the first parts of options.
 SECTIONS = (
     *("model", "data", "method", "monitor", "quality", "diagnostics", "checkpoint", "trainer"),
-    *("seed_everything", "config", "print_config", "print_shtab", "ckpt_path", "weights", "help"),
+    *("seed_everything", "config", "print_config", "print_shtab", "help", *FILE_OPTIONS),
 )
 
 
@@ -47,6 +49,9 @@ class Arguments:
         checkpoint: The contents of that checkpoint, or of the one that --weights names.
         stored: The config that is stored in the checkpoint.
         revision: The revision of the shipped configs when the run began.
+        typed: The command line as it came.
+        own_text: All that the user gave, with their configs, and nothing from a checkpoint.
+        network_weights: The file that a network starts from, by the network's name.
     """
 
     words: list[str] = field(default_factory=list)
@@ -55,10 +60,13 @@ class Arguments:
     checkpoint: dict[str, Any] | None = None
     stored: dict[str, Any] | None = None
     revision: int = REVISION
+    typed: list[str] = field(default_factory=list)
+    own_text: str = ""
+    network_weights: dict[str, str] = field(default_factory=dict)
 
 
 def prepare(words: list[str]) -> Arguments:
-    prepared, names, paths = Arguments(), [], {}
+    prepared, names, paths = Arguments(typed=words), [], {}
     indices: dict[Path, int] = {}  # where each config's text is among the words
     rest = iter(_with_lists([part for word in words for part in _split(word)]))
     for word in rest:
@@ -68,19 +76,23 @@ def prepare(words: list[str]) -> Arguments:
             indices[path] = len(prepared.words) - 1
             names.append(path.stem if path.stem != "config" else "run")
         elif word in ("--ckpt_path", "--weights"):
-            paths[word] = Path(_value_of(word, rest)).expanduser()
+            paths[word] = as_path(_value_of(word, rest))
+        elif word in ("--generator_weights", "--discriminator_weights"):
+            prepared.network_weights[word[2:].removesuffix("_weights")] = _value_of(word, rest)
         elif word == "--help-all":
             prepared.words.append("--help")
         else:
             _check_option(word)
             value = number(word)
             prepared.words.append(str(value) if isinstance(value, int) else word)
-    if len(paths) > 1:
-        raise InputError("Give --ckpt_path to resume, or --weights to start anew, but not both.")
+    if "--ckpt_path" in paths and (len(paths) > 1 or prepared.network_weights):
+        other = next((f"--{name}_weights" for name in prepared.network_weights), "--weights")
+        raise InputError(f"Give --ckpt_path to resume, or {other} to start anew, but not both.")
     if not paths and not prepared.words:
         raise InputError("There is nothing to run. Give --config NAME; `hamgan list` has some.")
     prepared.ckpt_path = paths.get("--ckpt_path")
     _suit_to_method(prepared, indices)
+    prepared.own_text = _with_named_files(" ".join(prepared.words))
     for path in paths.values():
         _add_checkpoint(prepared, path, indices)
         if prepared.stored is not None and prepared.checkpoint is not None:
@@ -91,6 +103,14 @@ def prepare(words: list[str]) -> Arguments:
             )
     prepared.name = re.sub(r"[^\w-]", "_", names[0]) if names else "run"
     return prepared
+
+
+def _with_named_files(text: str) -> str:
+    """The parser also reads a section from a file, as in --model model.yaml."""
+    named = filter(
+        os.path.isfile, re.findall(r"""(?<![^\s"'=])[^\s"'=]+\.(?:ya?ml|json)\b""", text)
+    )
+    return " ".join([text, *(Path(name).read_text("utf-8", "replace") for name in named)])
 
 
 def _suit_to_method(prepared: Arguments, indices: dict[Path, int]) -> None:
@@ -168,13 +188,8 @@ def _split(word: str) -> list[str]:
     """Split --key=value into two words, if the value is one that `prepare` looks at."""
     key, equals, value = word.partition("=")
     is_integer = isinstance(number(value), int)
-    looked_at = is_integer or key in (
-        "--config",
-        "--ckpt_path",
-        "--weights",
-        "--method.optimizer",
-        *_NAMES,
-    )
+    looked_at = is_integer or key in ("--config", "--method.optimizer", *_NAMES)
+    looked_at |= key[2:] in FILE_OPTIONS
     return [key, value] if equals and word.startswith("--") and looked_at else [word]
 
 

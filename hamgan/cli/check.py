@@ -43,8 +43,7 @@ def check(arguments: Arguments) -> int:
     start: dict[str, Tensor] = {}
     keep = LambdaCallback(on_train_start=lambda *_: start.update(copy.deepcopy(game.state_dict())))
     callbacks = [keep, method, cost, quality, monitor]
-    if arguments.checkpoint is not None:
-        callbacks.insert(0, StartFromWeights(arguments.checkpoint["state_dict"]))
+    callbacks.insert(0, StartFromWeights(arguments.checkpoint, arguments.network_weights))
     own, parts["trainer"]["callbacks"] = as_list(parts["trainer"]["callbacks"]), None
     check_callbacks(own)  # but they do not run, as they might write files
     trainer = cli.make_trainer(callbacks, **NO_OUTPUT, min_steps=None, min_epochs=None)

@@ -23,9 +23,9 @@ def closing_lines(
     said = {}
     if (shown := headline(metrics)) and status != "diverged":
         said["Result"] = ", ".join(f"{key} {value:.3g}" for key, value in shown.items())
-    said |= {"Folder": str(folder), "TensorBoard": f"tensorboard --logdir {quoted(folder)}"}
+    said |= {"Folder": str(folder), "TensorBoard": f"tensorboard --logdir {quoted(str(folder))}"}
     if (last := folder / "checkpoints" / "last.ckpt").exists():
-        said |= _next_commands(game, status, f"--ckpt_path {quoted(last)}{fix}")
+        said |= _next_commands(game, status, f"--ckpt_path {quoted(str(last))}{fix}")
     if outcome is not None:
         said["Outcome"] = f"{outcome.kind}: {outcome.advice}"
     lines = [f"{title + ':':13}{text}" for title, text in said.items()]

@@ -5,6 +5,7 @@ What to run (later configs and options override earlier ones):
   --config NAME_OR_FILE     a shipped config (see `hamgan list`) or your YAML; may repeat
   --ckpt_path CKPT          {checkpoint}; it holds its own config
   --data.source PATH        your data: a table, a folder of images, or an .npy file
+  --trust MODULE            let the checkpoint run the code of this module
 """
 
 _MORE = """\
@@ -21,6 +22,7 @@ Train a game. The run's files go to runs/NAME/version_N.
 
 {_PARTS.format(checkpoint="resume this checkpoint")}\
   --weights CKPT            start a new run from this checkpoint's weights
+  --generator_weights FILE  or from a .pth or .safetensors file; also --discriminator_weights
   --seed_everything N       the seed (default: 0)
 
 The method:
@@ -41,7 +43,7 @@ A GAN and its data:
 The run:
   --trainer.max_steps N     when to stop, counted from the start of the run
   --trainer.accelerator X   cpu or gpu
-  --trainer.default_root_dir FOLDER    in place of runs
+  --trainer.default_root_dir FOLDER    in place of runs; or a URL, such as s3://bucket/runs
   --quality.every N         steps between scores and pictures of the samples
   --diagnostics.every N     log eigenvalues and rotation, to see why a run fails
 

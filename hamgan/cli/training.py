@@ -1,5 +1,6 @@
 """`hamgan fit` and `hamgan validate`."""
 
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -16,22 +17,24 @@ from hamgan.runs.checkpoint_file import read_checkpoint
 from hamgan.runs.config.builder import MONITORS
 from hamgan.runs.record import Record, latest_metrics
 from hamgan.runs.signals import StopOnSignal
+from hamgan.runs.slurm import requeue_settings
 from hamgan.runs.step_bar import StepBar
 from hamgan.runs.trainer import as_list
 from hamgan.runs.weights import StartFromWeights
 from hamgan.support.errors import DivergedError, InputError
+from hamgan.support.files import as_path
 
 
 def fit(arguments: Arguments) -> int:
     cli = RunCLI("fit", "Train a game. Options override the configs before them.", arguments)
-    parts, options = cli.config_init, cli.config_init["trainer"]
+    arguments, parts, options = cli.arguments, cli.config_init, cli.config_init["trainer"]
     if parts.get("method") is None:
         raise InputError("There is no method. Add one, as in --method SHGD --method.lr 0.01.")
     record, signals = _record(cli, arguments), StopOnSignal()
     parts["monitor"].announces = False
     callbacks = [signals, parts["method"], *(parts[key] for key in MONITORS), record]
-    if arguments.checkpoint is not None and arguments.ckpt_path is None:
-        callbacks.insert(0, StartFromWeights(arguments.checkpoint["state_dict"]))
+    if arguments.ckpt_path is None:
+        callbacks.insert(0, StartFromWeights(arguments.checkpoint, arguments.network_weights))
     own, bare = as_list(options["callbacks"]), options["barebones"]
     if options["enable_checkpointing"] is not False and not (options["fast_dev_run"] or bare):
         callbacks.append(parts["checkpoint"])
@@ -40,21 +43,32 @@ def fit(arguments: Arguments) -> int:
         callbacks.append(StepBar())
     record.logger.enabled = options["logger"] is not False and not bare
     loggers = [record.logger, *as_list(options["logger"])]
+    if cli.is_requeued and record.has_finished():  # it may have stopped early
+        options["max_steps"] = record.first_step
     trainer = cli.make_trainer(callbacks, logger=options["logger"] if bare else loggers)
     record.keep_files_of([callback for callback in own if isinstance(callback, ModelCheckpoint)])
+    before_time_limit, auto_requeue = requeue_settings(trainer) if cli.job else (None, False)
+    signals.listen(*as_list(before_time_limit))
     try:
         status, step, code, fix = _train(cli, trainer, signals)
         metrics = record.close(trainer, status, step)
     finally:
         record.release()
         signals.restore()
+    requeues = auto_requeue and signals.received == before_time_limit
     if not trainer.is_global_zero:
-        # Lightning kills the first process, before it has finished, if one that it started fails.
+        # A launcher kills the first process, before it has finished, if another one fails.
         launched = isinstance(trainer.strategy.cluster_environment, LightningEnvironment)  # type: ignore[attr-defined]
-        return FINISHED if launched else code
+        return FINISHED if launched or requeues else code
     assert record.folder is not None
     outcome = record.outcome(trainer, status)
-    print(*closing_lines(cli.model, record.folder, status, step, metrics, outcome, fix), sep="\n")
+    lines = closing_lines(cli.model, record.folder, status, step, metrics, outcome, fix)
+    print(*lines, sep="\n", flush=True)
+    if cli.job is not None and signals.received in (signal.SIGTERM, before_time_limit):
+        cli.job.claim(record.folder, stopped=True)
+        # With no checkpoint, the job would begin again for ever.
+        if requeues and (record.folder / "checkpoints" / "last.ckpt").exists():
+            cli.job.requeue()
     return code
 
 
@@ -66,23 +80,28 @@ def validate(arguments: Arguments) -> int:
     own = as_list(options["callbacks"])
     options["callbacks"] = [each for each in own if not isinstance(each, Checkpoint | ProgressBar)]
     options["limit_val_batches"] = options["limit_val_batches"] or None
-    callbacks = [cli.config_init[key] for key in MONITORS]
+    callbacks = [StartFromWeights(None, arguments.network_weights)]
+    callbacks += [cli.config_init[key] for key in MONITORS]
     if not cli.config_init["monitor"].every:
         cli.config_init["monitor"].every = None  # turned off for training only
     trainer = cli.make_trainer(callbacks, fitting=False, **NO_OUTPUT)
     warnings.filterwarnings("ignore", "Be aware that when using `ckpt_path`")  # it saves nothing
-    trainer.validate(
-        cli.model, cli.datamodule, arguments.ckpt_path, verbose=False, weights_only=True
-    )
+    trainer.validate(cli.model, cli.datamodule, _ckpt_path(cli), verbose=False, weights_only=True)
     for key, value in latest_metrics(trainer).items():
         print(f"{key:30}{value:.10g}")
     return FINISHED
 
 
+def _ckpt_path(cli: RunCLI) -> str | None:
+    """In full, as Lightning has its own meanings for "last", "best" and "hpc"."""
+    path = cli.arguments.ckpt_path
+    return None if path is None else str(path.absolute())
+
+
 def _record(cli: RunCLI, arguments: Arguments) -> Record:
     path, options = arguments.ckpt_path, cli.plain_config["trainer"]
     if path is None or arguments.checkpoint is None:
-        return Record(cli.plain_config, arguments.name)
+        return Record(cli.plain_config, arguments.name, job=cli.job)
     step = arguments.checkpoint["global_step"]
     if 0 <= options["max_steps"] < step:
         raise InputError(
@@ -94,9 +113,9 @@ def _record(cli: RunCLI, arguments: Arguments) -> Record:
     folder, root = path.absolute().parent.parent, options["default_root_dir"]
     stored_root = (arguments.stored or {}).get("trainer", {}).get("default_root_dir")
     is_latest = (folder / "config.yaml").exists() and _is_latest(path, folder, step)
-    stays = root == stored_root or folder.is_relative_to(Path(root or ".").absolute())
+    stays = root == stored_root or as_path(root or ".").absolute() in (folder, *folder.parents)
     own_folder = folder if is_latest and stays else None
-    return Record(cli.plain_config, arguments.name, own_folder, step, arguments.revision)
+    return Record(cli.plain_config, arguments.name, own_folder, step, arguments.revision, cli.job)
 
 
 def _is_latest(path: Path, folder: Path, step: int) -> bool:
@@ -112,7 +131,7 @@ def _train(cli: RunCLI, trainer: L.Trainer, signals: StopOnSignal) -> tuple[str,
         trainer.fit(
             cli.model,
             datamodule=cli.datamodule,
-            ckpt_path=cli.arguments.ckpt_path,
+            ckpt_path=_ckpt_path(cli),
             weights_only=True,
         )
     except DivergedError as error:

@@ -91,11 +91,14 @@ class Checkpoints(Checkpoint):
                 is_new = step != self.best_step or last
                 if is_new and score <= self.best_score and score < math.inf:  # false for NaN
                     self.best_score, self.best_step = score, step
-                    trainer.save_checkpoint(self._folder(trainer) / "best.ckpt", weights_only=False)
+                    self._write(trainer, "best.ckpt")
         if last:
-            trainer.save_checkpoint(self._folder(trainer) / "last.ckpt", weights_only=False)
+            self._write(trainer, "last.ckpt")
+
+    def _write(self, trainer: L.Trainer, name: str) -> None:
+        trainer.save_checkpoint(str(self._folder(trainer) / name), weights_only=False)
 
     @staticmethod
     def _folder(trainer: L.Trainer) -> Path:
         own = next(logger for logger in trainer.loggers if isinstance(logger, RunLogger))
-        return Path(own.log_dir) / "checkpoints"
+        return own.folder / "checkpoints"

@@ -1,30 +1,47 @@
-"""Creates and locks the folder of a run."""
+"""Creates and locks the folder of a run, on a disk or at a URL."""
 
+import json
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from hamgan.support.errors import InputError
+from hamgan.support.files import is_url, make_folder, store_errors
 
 
 def new_folder(parent: Path) -> Path:
-    """Create the next version_N. mkdir is atomic, so two runs that start together get one each."""
+    """Create the next version_N. That is atomic, so two runs that start together get one each."""
     try:
-        parent.mkdir(parents=True, exist_ok=True)
-        taken = [path.name.removeprefix("version_") for path in parent.glob("version_*")]
-        number = max((int(each) + 1 for each in taken if each.isdecimal()), default=0)
-        while True:
-            with suppress(FileExistsError):
-                (folder := parent / f"version_{number}").mkdir()
-                return folder
-            number += 1
+        with store_errors(parent):
+            make_folder(parent)
+            taken = [path.name.removeprefix("version_") for path in parent.glob("version_*")]
+            number = max((int(each) + 1 for each in taken if each.isdecimal()), default=0)
+            while True:
+                with suppress(FileExistsError):
+                    _create(folder := parent / f"version_{number}")
+                    return folder
+                number += 1
     except OSError as error:
         raise _unwritable(parent, error) from error
 
 
-def lock(folder: Path) -> FileLock:
-    """Lock a folder until the result is released, or the process ends in any way."""
+def _create(folder: Any) -> None:
+    if is_url(folder):  # a bucket has no folders, but can refuse to create a file twice
+        make_folder(folder)
+        folder.fs.pipe_file((folder / ".lock").path, b"", mode="create")
+    else:
+        folder.mkdir()
+
+
+def lock(folder: Path) -> BaseFileLock | None:
+    """Lock a folder until the result is released, or the process ends in any way.
+
+    A URL gets no lock, since nothing would release that of a run which is killed.
+    """
+    if is_url(folder):
+        return None
     try:
         folder.mkdir(parents=True, exist_ok=True)
         file_lock = FileLock(folder / ".lock")
@@ -38,7 +55,15 @@ def lock(folder: Path) -> FileLock:
     return file_lock
 
 
+def read_summary(folder: Path) -> dict[str, Any]:
+    """The run's summary.json, or nothing if it has none."""
+    with suppress(OSError, ValueError, TypeError), store_errors(folder):
+        return dict(json.loads((folder / "summary.json").read_bytes()))
+    return {}
+
+
 def _unwritable(folder: Path, error: OSError) -> InputError:
+    fix = "a bucket that exists, and " if is_url(folder) else "a folder "
     return InputError(
-        f"Cannot write in {folder}: {error.strerror}. Choose a folder that you can write to."
+        f"Cannot write in {folder}: {error.strerror or error}. Choose {fix}that you can write to."
     )

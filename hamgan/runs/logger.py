@@ -10,7 +10,8 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from hamgan.runs.events import EventFile
+from hamgan.runs.events import EventFile, UploadedEvents
+from hamgan.support.files import is_url
 from hamgan.support.private import summary_writer
 
 
@@ -19,22 +20,23 @@ class RunLogger(TensorBoardLogger):
 
     def __init__(self) -> None:
         super().__init__(save_dir=".", name="", version="", default_hp_metric=False)
-        self._folder = Path()
+        self.folder = Path()
         self.enabled = True
         self._writer: SummaryWriter | None = None
 
     def open(self, folder: Path, step: int, writing: bool = True) -> None:
-        self._folder = folder
+        self.folder = folder
         if writing and self.enabled:
             resumed = any(folder.glob("events.out.*"))
             # TensorBoard drops what a killed run logged after its checkpoint.
             first_step = step + 1 if step else 0
-            self._events = EventFile(folder, first_step if resumed else None)
+            kind = UploadedEvents if is_url(folder) else EventFile
+            self._events = kind(folder, first_step if resumed else None)
             self._writer = summary_writer(self._events, str(folder))
 
     @property
     def log_dir(self) -> str:
-        return str(self._folder)
+        return str(self.folder)
 
     @property
     def experiment(self) -> Any:
@@ -57,10 +59,14 @@ class RunLogger(TensorBoardLogger):
             scalars = {tag: float(value) for tag, value in metrics.items()}
             self._events.add_scalars(scalars, step or 0, time.time())
 
+    def flush(self) -> None:
+        if self._writer is not None:
+            self._events.flush()
+
     def save(self) -> None:
         """Do nothing, since the run's config.yaml replaces Lightning's hparams.yaml."""
 
     def finalize(self, status: str) -> None:
         writer, self._writer = self._writer, None
         if writer is not None:
-            writer.close()
+            self._events.close()

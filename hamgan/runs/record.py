@@ -2,23 +2,24 @@
 
 import json
 import math
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import lightning as L
 import yaml
+from filelock import BaseFileLock
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from hamgan.games.trainer_support import callbacks_of
 from hamgan.methods.base import Method
 from hamgan.methods.implicit import Implicit
 from hamgan.monitors.base import Monitor
-from hamgan.runs.folder import lock, new_folder
+from hamgan.runs.folder import lock, new_folder, read_summary
 from hamgan.runs.logger import RunLogger
+from hamgan.runs.slurm import Job
 from hamgan.solver.outcome import Outcome
 from hamgan.support.errors import InputError
-from hamgan.support.files import write_text
+from hamgan.support.files import as_path, store_errors, write_text
 from hamgan.support.formats import CONFIG_FORMAT, SUMMARY_FORMAT, stamped_part
 from hamgan.support.private import BUILT_BY_PARSER
 from hamgan.support.shipped import REVISION
@@ -35,6 +36,7 @@ class Record(L.Callback):
         folder: The folder that a resumed run continues in.
         step: The step that the run starts from.
         revision: The revision of the shipped configs when the run began.
+        job: The SLURM job that the run belongs to.
     """
 
     describes_weights = True  # see InTrainer
@@ -46,17 +48,20 @@ class Record(L.Callback):
         folder: Path | None = None,
         step: int = 0,
         revision: int = REVISION,
+        job: Job | None = None,
     ) -> None:
         self.config = config
         self.name = name
         self.revision = revision
+        self.job = job
         self.logger = RunLogger()
         self.folder: Path | None = None
-        self._resumed_in, self._first_step = folder, step
+        self._resumed_in, self.first_step = folder, step
         self._without_a_step = Outcome(
             "out of steps", "no step was left. Raise --trainer.max_steps."
         )
         self._savers: list[ModelCheckpoint] = []
+        self._lock: BaseFileLock | None = None
 
     def keep_files_of(self, savers: list[ModelCheckpoint]) -> None:
         """Send each ModelCheckpoint without a dirpath to the run's folder, as Lightning would."""
@@ -65,30 +70,37 @@ class Record(L.Callback):
             for saver in self._savers:
                 saver.dirpath = str((folder / "checkpoints").resolve())
 
+    def has_finished(self) -> bool:
+        """Whether the run that is resumed had come to its end."""
+        summary = read_summary(self._resumed_in) if self._resumed_in else {}
+        return summary.get("status") == "finished" and summary.get("step") == self.first_step
+
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        outcome: Path | InputError | None = None
+        outcome: Any = None
         if trainer.is_global_zero:
             try:
-                outcome = self._resumed_in or new_folder(Path(trainer.default_root_dir) / self.name)
+                parent = as_path(trainer.default_root_dir) / self.name
+                outcome = self._resumed_in or new_folder(parent)
                 self._lock = lock(outcome)
             except InputError as error:
                 outcome = error
-        outcome = trainer.strategy.broadcast(outcome)
-        if not isinstance(outcome, Path):
-            raise outcome  # type: ignore[misc]
-        self.folder = outcome
+        if isinstance(outcome := trainer.strategy.broadcast(outcome), InputError):
+            raise outcome
+        self.folder = folder = outcome
         self.keep_files_of([])
         if trainer.is_global_zero:
-            with suppress(OSError, ValueError, KeyError, TypeError):
-                earlier = json.loads((self.folder / "summary.json").read_text(encoding="utf-8"))
-                if earlier["outcome"] and earlier["step"] == self._first_step:
-                    self._without_a_step = Outcome(earlier["outcome"], earlier["advice"])
-            (self.folder / "summary.json").unlink(missing_ok=True)  # it is no longer true
+            earlier = read_summary(folder)
+            if earlier.get("outcome") and earlier.get("step") == self.first_step:
+                self._without_a_step = Outcome(earlier["outcome"], earlier.get("advice", ""))
+            with store_errors(folder):
+                (folder / "summary.json").unlink(missing_ok=True)  # it is no longer true
             text = yaml.safe_dump(
                 {"format": CONFIG_FORMAT} | self.config, sort_keys=False, allow_unicode=True
             )
-            write_text(self.folder / "config.yaml", text)
-        self.logger.open(self.folder, self._first_step, writing=trainer.is_global_zero)
+            write_text(folder / "config.yaml", text)
+            if self.job is not None:
+                self.job.claim(folder)
+        self.logger.open(folder, self.first_step, writing=trainer.is_global_zero)
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         """Log the hyperparameters. The monitors run first, so their metrics are known by now."""
@@ -102,9 +114,10 @@ class Record(L.Callback):
     def on_save_checkpoint(
         self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        stamped_part(checkpoint).update(
-            config=self.config, config_format=CONFIG_FORMAT, name=self.name, revision=self.revision
-        )
+        self.logger.flush()  # first, so that no resumed curve has a gap
+        part = stamped_part(checkpoint)
+        part.update(config=self.config, config_format=CONFIG_FORMAT, needs_trust=True)
+        part.update(name=self.name, revision=self.revision)
         model = self.config["model"]
         arguments = model.get("init_args", {}) | model.get("dict_kwargs", {})
         checkpoint.setdefault(pl_module.CHECKPOINT_HYPER_PARAMS_KEY, arguments | BUILT_BY_PARSER)
@@ -123,11 +136,11 @@ class Record(L.Callback):
         """How a finished run ended. One that was resumed at its last step ends as it did then."""
         if status != "finished":
             return None
-        has_stepped = trainer.global_step > self._first_step
+        has_stepped = trainer.global_step > self.first_step
         return callbacks_of(trainer, Method)[0].outcome if has_stepped else self._without_a_step
 
     def release(self) -> None:
-        if hasattr(self, "_lock"):
+        if self._lock is not None:
             self._lock.release()
 
 

@@ -1,4 +1,4 @@
-"""Stops a run at the end of a step when it is sent SIGTERM or Ctrl-C."""
+"""Stops a run at the end of a step when it is sent SIGTERM, Ctrl-C or SLURM's signal."""
 
 import signal
 import threading
@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 
 class StopOnSignal(L.Callback):
-    """Left to Lightning, SIGTERM saves nothing and exits with 0, and Ctrl-C lands mid-step.
+    """Left to Lightning, SIGTERM saves nothing and exits with 0, and the others land mid-step.
 
     Attributes:
         received: The signal that stopped the run, or 0. All processes agree on it.
@@ -21,10 +21,17 @@ class StopOnSignal(L.Callback):
         self._pending = 0
         self._earlier: dict[int, Any] = {}
 
-    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+    def listen(self, *early: int) -> None:
+        """Call it before `fit`. The signals given count from now on, so Lightning leaves them."""
         if threading.current_thread() is threading.main_thread():
-            for number in signal.SIGINT, signal.SIGTERM:
-                self._earlier[number] = signal.signal(number, self._handle)
+            numbers = signal.SIGINT, signal.SIGTERM, *early
+            self._earlier = {number: signal.getsignal(number) for number in numbers}
+            for number in early:
+                signal.signal(number, self._handle)
+
+    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        for number in self._earlier:
+            signal.signal(number, self._handle)
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *_: Any) -> None:
         pending = self._pending
@@ -39,7 +46,7 @@ class StopOnSignal(L.Callback):
 
     def restore(self) -> None:
         for number, handler in self._earlier.items():
-            signal.signal(number, handler)
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _handle(self, number: int, _frame: object) -> None:
         self._pending = self._pending or int(number)

@@ -21,6 +21,7 @@ from hamgan.games.trainer_support import (
 )
 from hamgan.monitors.base import Monitor
 from hamgan.runs.checkpoint_file import SafeCheckpointIO
+from hamgan.runs.slurm import ignore_hpc_checkpoints
 from hamgan.support.errors import InputError
 
 _HOOKS_OF_A_STEP = "on_train_batch_start", "on_before_optimizer_step", "on_train_batch_end"
@@ -56,6 +57,7 @@ def new_trainer(game: Game, options: dict[str, Any], fitting: bool = True) -> L.
     except (MisconfigurationException, ValueError, TypeError, ImportError, RuntimeError) as error:
         raise InputError(f"The trainer cannot be made: {error}") from error
     check_trainer(trainer)
+    ignore_hpc_checkpoints(trainer)
     if fitting:
         _disable_unused_hooks(trainer, game)
     return trainer

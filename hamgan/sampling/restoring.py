@@ -1,7 +1,6 @@
 """Makes a trained game again from its checkpoint, without the data."""
 
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,11 +12,13 @@ from hamgan.gan.data import GANDataModule
 from hamgan.gan.game import GAN
 from hamgan.runs.checkpoint_file import read_checkpoint
 from hamgan.runs.config.builder import build_section
-from hamgan.runs.resume import stored_config
+from hamgan.runs.resume import fingerprint_of_data, stored_config
 from hamgan.sources.spec import DataSpec
 from hamgan.support import legacy
 from hamgan.support.errors import InputError, warn
+from hamgan.support.guard import checkpoint_config
 from hamgan.support.randomness import seeded
+from hamgan.support.trust import UntrustedError, predates_trust
 
 Model = str | PathLike[str] | Game
 
@@ -25,7 +26,7 @@ Model = str | PathLike[str] | Game
 def trained_game(model: Model, generator: nn.Module | None = None, copy: bool = False) -> Game:
     """Return the game in a checkpoint, or the live game, which is copied if `copy` is set."""
     if isinstance(model, str | PathLike):
-        return restored_game(read_checkpoint(Path(model).expanduser()), generator)
+        return restored_game(read_checkpoint(model), generator)
     if not isinstance(model, Game):
         raise InputError("Samples come from a game that has been fitted, or from its checkpoint.")
     if generator is not None:
@@ -44,7 +45,7 @@ def restored_game(checkpoint: dict[str, Any], generator: nn.Module | None = None
     with seeded(0):  # new layers draw their weights, which must not affect the caller
         game = _untrained_game(checkpoint, generator)
         if type(game).rebuild_from is Game.rebuild_from and "spec" not in full_description(game):
-            _adapt(game, saved)
+            _adapt(game, checkpoint)
         if "spec" in game.description_of_data():
             vars(game).pop("spec", None)  # it has met data, which may be other data
         game.rebuild_from(saved, weights)
@@ -64,16 +65,16 @@ def restored_game(checkpoint: dict[str, Any], generator: nn.Module | None = None
 
 def built_from_config(saved: dict[str, Any], section: str, **changes: object) -> Any:
     """Build the "model" or the "data" of a checkpoint's config, if its classes can be trusted."""
-    if "config" not in saved:
+    if (stored := stored_config({"hamgan": saved})) is None:
         raise InputError(
             f"The checkpoint was saved from Python, and holds no config to build its {section} "
             "from. Use the game from load_from_checkpoint, or give a new game or its generator, "
             "as in hamgan.sample(path, generator=YourGame())."
         )
-    own = saved["config"][section]
+    own = stored[section]
     config = {section: own | {"init_args": own.get("init_args", {}) | changes}}
-    stored_config({"hamgan": saved | {"config": config}})
-    with seeded(saved["config"].get("seed_everything") or 0):  # a data module takes torch's seed
+    seed = stored.get("seed_everything") or 0  # a data module takes torch's seed
+    with seeded(seed), checkpoint_config(lambda: predates_trust(saved)):
         return build_section(config, section)
 
 
@@ -83,21 +84,24 @@ def _untrained_game(checkpoint: dict[str, Any], generator: nn.Module | None) -> 
         return copied if isinstance(copied, Game) else GAN(copied, nn.Identity())
     try:
         return built_from_config(checkpoint["hamgan"], "model")
-    except InputError:
-        if (game := legacy.game_without_config(checkpoint)) is None:
+    except InputError as error:
+        is_refused = isinstance(error, UntrustedError)
+        if is_refused or (game := legacy.game_without_config(checkpoint)) is None:
             raise
         return game
 
 
-def _adapt(game: Game, saved: dict[str, Any]) -> None:
+def _adapt(game: Game, checkpoint: dict[str, Any]) -> None:
     """Let the game make its layers. The data is opened only if `adapt` needs more than sizes."""
-    sizes = GANDataModule.__new__(GANDataModule)
+    saved, sizes = checkpoint["hamgan"], GANDataModule.__new__(GANDataModule)
     sizes.spec, sizes.latent_dim = DataSpec.from_dict(saved["spec"]), saved["latent_dim"]
     try:
         game.adapt(sizes)
     except AttributeError:
         try:
             data = built_from_config(saved, "data")
+            if fingerprint_of_data(checkpoint) not in (None, data.fingerprint()):
+                raise InputError("What its config names is not the data that it was trained on.")
         except InputError as error:
             raise InputError(
                 f"{type(game).__name__}.adapt needs the data, which cannot be opened. Define "

@@ -68,15 +68,15 @@ def local_copy(folder: Path, pattern: str) -> Iterator[Path]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path, partial_name: str = "") -> Iterator[BinaryIO]:
     """Write beside `path`, then rename: a rename is only atomic within one file system."""
-    partial = path.with_name(f".{path.name}.partial")
+    partial = path.with_name(partial_name or f".{path.name}.partial")
     try:
         if is_url(path):
             yield (content := io.BytesIO())
             _upload(content.getvalue(), partial, path)
             return
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         with open(partial, "wb") as file:
             yield file
             file.flush()
@@ -101,10 +101,15 @@ def _rename(partial: Path, path: Path) -> None:
 
 def _upload(content: bytes, partial: Any, path: Any) -> None:
     with store_errors(path):
-        if not path.drive:  # a bucket has no folders, and makedirs would create the bucket
-            path.fs.makedirs(path.parent.path, exist_ok=True)
+        make_folder(path.parent)
         path.fs.pipe_file(partial.path, content)
         path.fs.mv(partial.path, path.path)
+
+
+def make_folder(folder: Path) -> None:
+    is_in_bucket = is_url(folder) and folder.drive  # it has no folders; mkdir would make a bucket
+    if not is_in_bucket:
+        folder.mkdir(parents=True, exist_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -43,13 +43,14 @@ _STOCK_CLASSES = (
 )
 #: And the functions of tensors that are defined here.
 _STOCK_FUNCTIONS = (
-    *("torch.nn.functional", "torch.nn.init", "torch._C._nn"),
+    *("torch.nn.functional", "torch.nn.init", "torch.functional"),
+    *("torch._C._nn", "torch._C._special", "torch._C._linalg", "torch._C._fft"),
     *("hamgan.gan.losses", "hamgan.projections"),
 )
 #: Importing these runs no program.
 _STOCK_MODULES = (
     *("hamgan.", "torch.nn.", "torch.optim.", "torch.utils.data."),
-    *("lightning.pytorch.", "lightning.fabric."),
+    *("torch.special.", "torch.linalg.", "torch.fft.", "lightning.pytorch.", "lightning.fabric."),
 )
 
 _current: ContextVar["_Guard | None"] = ContextVar("guard", default=None)
@@ -199,5 +200,5 @@ def _written_name(found: object) -> list[str]:
 def _no_part(name: str) -> trust.UntrustedError:
     return trust.UntrustedError(
         f"The checkpoint names {name}, which is no game, network, method or other part of a run. "
-        "It will not be built. If you trust it, give its config with --config too."
+        "It will not be built. If you trust it, first run `hamgan check` on a config that names it."
     )

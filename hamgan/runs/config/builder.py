@@ -18,10 +18,11 @@ from hamgan.gan.quality import QualityMonitor
 from hamgan.methods.base import Method
 from hamgan.monitors.convergence import ConvergenceMonitor
 from hamgan.monitors.diagnostics import DiagnosticsMonitor
-from hamgan.runs.config.file import with_player_optimizers
+from hamgan.runs.config.file import FILE_OPTIONS, with_player_optimizers
 from hamgan.runs.config.parse_errors import plain_message
 from hamgan.sources.opening import NAMED
 from hamgan.support.errors import InputError
+from hamgan.support.guard import own_config
 
 #: The sections that every run has a callback for, whatever `trainer.callbacks` holds.
 MONITORS = {
@@ -37,11 +38,13 @@ class Parser(LightningArgumentParser):
 
     def parse_args(self, args: Any = None, *more: Any, **options: Any) -> Any:
         _import_named(args)
-        return super().parse_args(args, *more, **options)
+        with own_config():
+            return super().parse_args(args, *more, **options)
 
     def parse_object(self, config: Any, *more: Any, **options: Any) -> Any:
         _import_named(config)
-        return super().parse_object(with_player_optimizers(config), *more, **options)
+        with own_config():
+            return super().parse_object(with_player_optimizers(config), *more, **options)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         own = (cause for cause in _causes(ex) if isinstance(cause, InputError))
@@ -100,7 +103,7 @@ def build(parser: LightningArgumentParser, config: Namespace) -> Namespace:
 def plain_config(parser: LightningArgumentParser, config: Namespace) -> dict[str, Any]:
     """Return the config as plain values, with paths that work from any folder."""
     plain = yaml.safe_load(parser.dump(config, skip_unset=False, format="yaml"))
-    for key in "ckpt_path", "weights":
+    for key in FILE_OPTIONS:
         plain.pop(key, None)
     data = plain["data"].get("init_args", {})
     for key in "source", "arrays", "probabilities":

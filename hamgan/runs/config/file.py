@@ -12,6 +12,13 @@ from hamgan.support.errors import InputError, nearest
 from hamgan.support.formats import CONFIG_FORMAT, check_format
 from hamgan.support.shipped import PARTS, shipped_configs
 
+#: The options that name a file to start from. They are no part of a config.
+FILE_OPTIONS = {
+    "ckpt_path": "A checkpoint to resume from. It holds its config.",
+    "weights": "A checkpoint whose weights a new run starts from.",
+    "generator_weights": "A .pth or .safetensors file that the generator starts from.",
+    "discriminator_weights": "A .pth or .safetensors file that the discriminator starts from.",
+}
 _SCIENTIFIC = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
 
 
