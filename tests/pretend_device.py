@@ -13,6 +13,8 @@ aten = torch.ops.aten
 GENERATOR = torch.Generator().manual_seed(77)
 #: An entry for each time that the host has waited.
 WAITS = []
+#: The types that it refuses, even in a copy to or from the CPU, as Apple's MPS does float64.
+LACKS = set()
 
 
 class _Backend(backend_registration._DummyBackendModule):
@@ -91,6 +93,8 @@ def _on_host(operation, *args, **kwargs):
             GENERATOR.set_state(torch.get_rng_state())
 
     def back(host):
+        if host.dtype in LACKS:
+            raise TypeError(f"{operation} gives {host.dtype}, which {DEVICE} does not have")
         if operation._schema.is_mutable and id(host) in given:
             return given[id(host)]
         viewed = args[0].is_inference() if operation.is_view else torch.is_inference_mode_enabled()

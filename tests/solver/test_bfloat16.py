@@ -2,9 +2,11 @@ from functools import partial
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from torch import nn
 
 import hamgan
+from hamgan.support import private
 from tests.gans import fit, flat, small_data, small_gan
 from tests.helpers import assert_equal
 
@@ -37,6 +39,20 @@ def test_the_passes_alone_are_in_bfloat16(kind, tmp_path):
     measured = half.callback_metrics["hamiltonian/value"].item()
     field = hamgan.Field(half.lightning_module, small_data())
     assert measured == pytest.approx(field.full_xi(field.layout.read()).square().sum().item() / 2)
+
+
+@pytest.mark.parametrize("anneals", [False, True])
+@pytest.mark.parametrize("compiler", ["stand-in", pytest.param("inductor", marks=pytest.mark.slow)])
+def test_a_compiled_step_tells_its_rounding_from_a_changed_value(compiler, anneals, monkeypatch):
+    def rounding_otherwise(graph, *_):
+        return lambda *inputs: [1.01 * each for each in graph(*inputs)]
+
+    if compiler == "stand-in":
+        monkeypatch.setattr(private, "compile_flat_graph", rounding_otherwise)
+    gan, method = small_gan(r1=10), hamgan.Consensus(compile=True, checks="off")
+    anneal = LambdaCallback(on_train_batch_end=lambda *_: setattr(gan, "r1", gan.r1 + anneals))
+    fit(gan, small_data(), method, 3, anneal, **MIXED)
+    assert method.solver.directions.eager == anneals
 
 
 @pytest.mark.parametrize("method", [hamgan.LSVRHG(), hamgan.Lookahead(hamgan.SVRE())])
