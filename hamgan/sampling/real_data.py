@@ -19,6 +19,7 @@ from hamgan.sampling.generator import to_training_units
 from hamgan.sampling.restoring import built_from_config
 from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, warn
+from hamgan.support.trust import UntrustedError
 
 _VALUES_AT_ONCE, _SAMPLES_AT_ONCE = 2**22, 1024
 
@@ -86,13 +87,17 @@ def _given(spec: DataSpec, saved: dict[str, Any], source: object) -> GANDataModu
         return source
     is_path = isinstance(source, str | PathLike)
     if is_path and "config" in saved:
-        with suppress(InputError):
+        try:
             data = built_from_config(saved, "data", source=str(source))
-            # A file of labels is another that the checkpoint names, and the user has not.
-            names_a_file = saved["config"]["data"].get("init_args", {}).get("labels")
-            fits = isinstance(data, GANDataModule) and not _misfit(spec, data.spec)
-            if fits and (not names_a_file or _is_own(data, saved)):
-                return data
+        except UntrustedError:
+            raise
+        except InputError:
+            data = None
+        # A file of labels is another that the checkpoint names, and the user has not.
+        names_a_file = saved["config"]["data"].get("init_args", {}).get("labels")
+        fits = isinstance(data, GANDataModule) and not _misfit(spec, data.spec)
+        if fits and (not names_a_file or _is_own(data, saved)):
+            return data
     options: dict[str, Any] = {"conditional": "paired" if spec.condition else False}
     attempts = [{"conditional": True}] if spec.classes and not is_path else []
     if is_path and spec.image:  # A folder's images are brought to the run's size.

@@ -64,7 +64,10 @@ def picture_section(
     else:
         pictures = {"Real": picture_of(spec, real), "Generated": picture_of_chunks(spec, chunks)}
         if fake.shape[1:] == real.shape[1:] and fake.isfinite().all():
-            nearest = _nearest_section(data, fake, real, chosen)
+            try:
+                nearest = _nearest_section(data, fake, real, chosen)
+            except InputError as error:  # a damaged file, which a short run need not have read
+                request.notices.append(f"The nearest images are not shown.\n{error}")
         if request.saved and not data.is_training_data:
             request.notices.append(
                 "The real images are not known to be the ones that this was trained on, so the "
