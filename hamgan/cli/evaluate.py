@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from hamgan.cli import FINISHED
+from hamgan.cli.trained import _add_how_to_generate
 
 _FIGURES = {
     "frechet": ("Fréchet distance", "lower is better"),
@@ -41,6 +42,7 @@ def main(words: list[str]) -> int:
         metavar=("BLACK", "WHITE"),
         help="for --features, if the images are floats (default: inferred)",
     )
+    _add_how_to_generate(parser)
     given = vars(parser.parse_args(words))
 
     from hamgan.sampling.evaluation import evaluate
@@ -60,6 +62,8 @@ def _described(result: dict[str, Any]) -> str:
         f"Compared {result['generated_count']:,} samples from step {result['step']:,} with {share} "
         f"{kind} samples of {result['source']},\nin {result['features']}."
     ]
+    if result["truncation"] != 1:
+        lines.append(f"The samples have a truncation of {result['truncation']}.")
     lines += [
         f"  {label:23}{result[key]:<11.5g} {meaning}"
         for key, (label, meaning) in _FIGURES.items()

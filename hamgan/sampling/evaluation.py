@@ -17,16 +17,16 @@ from torch import Tensor, nn
 
 from hamgan import metrics
 from hamgan.games.base import Game
-from hamgan.gan.generating import evaluating
+from hamgan.gan.generating import Mode, evaluating
 from hamgan.gan.real_samples import RandomProjection, evenly_spaced, prepare_features
 from hamgan.monitors.measures import LARGE_SAMPLE
 from hamgan.runs.checkpoint_file import read_checkpoint
-from hamgan.sampling.protocols import ReportRequest, SampleRequest
+from hamgan.sampling.protocols import ReportRequest, Sampler, SampleRequest
 from hamgan.sampling.real_data import RealData, real_data, with_fingerprint
 from hamgan.sampling.restoring import Model, restored_game, trained_game
-from hamgan.sampling.samples import TensorSampler
+from hamgan.sampling.samples import TensorSampler, sampler_with
 from hamgan.sources.spec import DataSpec
-from hamgan.support.errors import InputError, check_count, is_out_of_memory
+from hamgan.support.errors import InputError, check_count, is_out_of_memory, warn
 from hamgan.support.files import as_path, write_text
 from hamgan.support.limits import check_generated
 from hamgan.support.progress import progress_bar
@@ -44,6 +44,7 @@ Features = str | PathLike[str] | nn.Module | None
 class EvaluationRequest:
     """The arguments of `evaluate`. `data` says where the real samples are, as for a report."""
 
+    sampler: Sampler
     data: ReportRequest
     count: int
     features: Features
@@ -74,6 +75,8 @@ def evaluate(
     generator: nn.Module | None = None,
     device: str | None = None,
     value_range: list[float] | None = None,
+    truncation: float = 1.0,
+    mode: Mode | None = None,
 ) -> dict[str, Any]:
     """Return the Fréchet distance, the KID, precision and recall, and what was compared.
 
@@ -93,6 +96,8 @@ def evaluate(
         device: Where the networks run. By default a CUDA device, if there is one.
         value_range: Black and white for a pretrained model, if the images are floats. By default
             they are inferred.
+        truncation: As for `sample`.
+        mode: As for `sample`.
     """
     check_count("count", count, least=_FEWEST_WITH_NEIGHBOURS)
     check_count("seed", seed, least=0)
@@ -107,13 +112,16 @@ def evaluate(
     else:
         game = trained_game(model, generator)
         name, step, saved = type(game).__name__, game.global_step, {}
-    data = ReportRequest(saved, source, seed=seed)
-    found = comparison_for(game, EvaluationRequest(data, count, features, where, value_range))
+    sampler, data = sampler_with(game, truncation, mode), ReportRequest(saved, source, seed=seed)
+    request = EvaluationRequest(sampler, data, count, features, where, value_range)
+    found = comparison_for(game, request)
     result = {
         "format": EVALUATION_FORMAT,
         "model": name,
         "step": step,
         "seed": seed,
+        "truncation": truncation,
+        "mode": mode,
         "features": found.features,
         "source": _name_of(source, saved),
         "is_training_data": found.is_training_data,
@@ -130,7 +138,10 @@ def evaluate(
 @singledispatch
 def comparison_for(game: Game, request: EvaluationRequest) -> Comparison:
     """Return the features of both sides. A game whose samples are no tensors registers its own."""
-    sampler, seed = TensorSampler(game), request.data.seed
+    sampler, seed = request.sampler, request.data.seed
+    if not isinstance(sampler, TensorSampler):
+        warn(f"What is scored is the output of generate, without {type(sampler).__name__}.")
+        sampler = TensorSampler(game)
     spec = sampler.spec
     module, name = _extractor(spec, request)
     try:

@@ -17,8 +17,8 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import hamgan
+from hamgan import evaluate
 from hamgan.runs.step_cost import TensorMemory
-from hamgan.sampling.evaluation import evaluate
 from tests.gans import fit
 
 QUIET = "--trainer.max_steps 1 --quality.every 0 --monitor.every 0 --checkpoint.best null"
@@ -76,6 +76,10 @@ def test_numbers_are_compared_in_the_runs_units_whatever_the_source(command):
         assert "Compared 70 samples from step 1" in out and f"{said} samples of" in out
         standardised = ((x - trained.mean(0)) / trained.std(0) for x in (real, fake))
         assert figures(json.loads(Path("f.json").read_text())) == independent(*standardised)
+    assert "truncation of 0.5" in command(f"{words} --truncation 0.5").out
+    fake = hamgan.sample(path, 70, seed=3, truncation=0.5).numpy()
+    standardised = ((x - trained.mean(0)) / trained.std(0) for x in (trained, fake))
+    assert figures(json.loads(Path("f.json").read_text())) == independent(*standardised)
     assert "10 of the 60" in command(f"{words} --count 10").out
 
     pd.DataFrame(other, columns=["b", "a"]).to_csv("t.csv", index=False)
