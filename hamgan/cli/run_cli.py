@@ -14,7 +14,7 @@ from hamgan.cli.arguments import Arguments, prepare
 from hamgan.data.module import GameDataModule
 from hamgan.games.base import Game
 from hamgan.runs.checkpoints import Checkpoints
-from hamgan.runs.config.builder import Parser, build, plain_config, run_parser
+from hamgan.runs.config.builder import MONITORS, Parser, build, plain_config, run_parser
 from hamgan.runs.config.file import FILE_OPTIONS
 from hamgan.runs.resume import check_same_config
 from hamgan.runs.slurm import Job
@@ -119,6 +119,17 @@ class RunCLI(LightningCLI):
                 check_same_config(self.arguments.stored, self.plain_config)
             self.config_init = build(self.parser, self.config)
         self.model, self.datamodule = self.config_init["model"], self.config_init["data"]
+        self._take_monitors_from_callbacks()
+
+    def _take_monitors_from_callbacks(self) -> None:
+        """A run has one monitor of each kind, so one in trainer.callbacks replaces its section."""
+        sections = {kind: key for key, kind in MONITORS.items()}
+        callbacks = as_list(self.config_init["trainer.callbacks"])
+        for each in callbacks:
+            if key := sections.get(type(each)):
+                self.config_init[key] = each
+                log.info(f"{type(each).__name__} in trainer.callbacks replaces the section {key}.")
+        self.config_init["trainer.callbacks"] = [c for c in callbacks if type(c) not in sections]
 
     def make_trainer(
         self, callbacks: list[L.Callback], fitting: bool = True, **overrides: Any

@@ -139,6 +139,10 @@ def _train(cli: RunCLI, trainer: L.Trainer, signals: StopOnSignal) -> tuple[str,
             print(f"hamgan: {error}", file=sys.stderr)
         fix = " --method.lr SMALLER" if "--method.lr" in str(error) else ""
         return "diverged", error.step, FAILED, fix
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None  # before the first step; Lightning would exit with 1
+        raise
     if signals.received:
         return "interrupted", trainer.global_step, 128 + signals.received, ""
     return "finished", trainer.global_step, FINISHED, ""

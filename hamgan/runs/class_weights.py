@@ -12,9 +12,13 @@ from hamgan.sources.spec import DataSpec
 from hamgan.support.randomness import seeded
 
 
+def is_shipped(network: nn.Module) -> bool:
+    return isinstance(network, SizedNetwork) and type(network).__module__.startswith("hamgan.")
+
+
 def class_axes(network: nn.Module, spec: DataSpec, latent_size: int) -> dict[str, int]:
     """The tensors that end in a slice for each class, with the axis that those lie along."""
-    if isinstance(network, SizedNetwork) and type(network).__module__.startswith("hamgan."):
+    if is_shipped(network):
         with seeded(0):
             larger = copy_of(network)
             larger.build(replace(spec, classes=(*spec.classes, "")), latent_size)  # type: ignore[operator]

@@ -18,6 +18,7 @@ _MAY_CHANGE = {
     "data.steps_per_epoch",
     "data.source",
     "data.arrays",
+    "data.labels",
     "data.batch_size",
     "data.num_workers",
     "data.chunk_size",

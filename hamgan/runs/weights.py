@@ -9,8 +9,9 @@ import lightning as L
 from torch import nn
 
 from hamgan.games.base import Game, full_description, game_and_data
+from hamgan.gan.data import GANDataModule
 from hamgan.gan.game import GAN
-from hamgan.runs.class_weights import by_name, class_axes
+from hamgan.runs.class_weights import by_name, class_axes, is_shipped
 from hamgan.runs.resume import fingerprint_of_data
 from hamgan.runs.weights_file import Weights, network_weights
 from hamgan.support.errors import InputError, warn
@@ -36,11 +37,20 @@ class StartFromWeights(L.Callback):
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         if self.checkpoint is None and not self.files:
             return
+        if self.checkpoint is not None:
+            _keep_labels(trainer.datamodule, pl_module, self.checkpoint)  # type: ignore[attr-defined]
         game, data = game_and_data(trainer, pl_module)
         if self.checkpoint is not None:
             _load_checkpoint(game, self.checkpoint, data.fingerprint())
         for name, file in self.files.items():
             _load_file(game, name, file)
+
+
+def _keep_labels(data: object, game: nn.Module, checkpoint: dict[str, Any]) -> None:
+    """Any layer of the user's networks may go by label, so the data's classes keep their labels."""
+    networks = (game.generator, game.discriminator) if isinstance(game, GAN) else (game,)
+    if isinstance(data, GANDataModule) and not all(map(is_shipped, networks)):
+        data.match_classes(_classes(checkpoint["hamgan"]), keep_count=False)
 
 
 def _load_checkpoint(game: Game, checkpoint: dict[str, Any], fingerprint: str) -> None:

@@ -19,11 +19,12 @@ class DivergedError(RuntimeError):
     Args:
         message: The cause and the fix.
         step: The step at which it happened, counted from 1.
+        blames_step_size: Whether a smaller step size is the fix.
     """
 
-    def __init__(self, message: str, step: int = 0) -> None:
+    def __init__(self, message: str, step: int = 0, blames_step_size: bool = False) -> None:
         super().__init__(message)
-        self.step = step
+        self.step, self.blames_step_size = step, blames_step_size
 
 
 class HamganWarning(UserWarning):
@@ -65,6 +66,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 NO_DATA = "There is no data. Add a `data` section to the config, or give `fit` a data module."
+SMALLER_STEP = "Try a step size ten times smaller (--method.lr), or --method.clip_norm."
 OUT_OF_MEMORY = (
     "Out of memory. Use smaller networks, or lower --data.micro_batch_size and --data.chunk_size."
 )

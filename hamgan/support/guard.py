@@ -7,10 +7,11 @@ So the guard does not read configs. It stands in the parser, where a name become
 import dataclasses
 import functools
 import inspect
+import os
 import pkgutil
 import sys
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import chdir, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -65,6 +66,7 @@ class _Guard:
     is_given: Callable[[str], bool]
     predates_trust: Callable[[], bool] = lambda: False
     agreed: set[str] = dataclasses.field(default_factory=set)
+    folder: str = dataclasses.field(default_factory=os.getcwd)
 
     def admit(self, name: str, is_called: bool) -> None:
         """`is_called` tells that the config has arguments for it, as for a `class_path`."""
@@ -136,7 +138,8 @@ def _hook_into_parser() -> None:
         def guarded(value: Any, *more: Any, **options: Any) -> Any:
             if (guard := _current.get()) and _is_import_path(name := name_in(value)):
                 try:
-                    guard.admit(name, is_called)
+                    with chdir(guard.folder):  # the parser enters the folder of a file it reads
+                        guard.admit(name, is_called)
                 except InputError as error:
                     raise _Refusal(error) from None
             return original(value, *more, **options)
@@ -151,6 +154,23 @@ def _hook_into_parser() -> None:
     hook(_typehints, "adapt_class_type", class_path, is_called=True)
     # This one is for an argument that takes a whole module.
     hook(_typehints, "check_import_path", lambda name: f"{name}.__name__", is_called=False)
+    _read_only_config_files(_typehints)
+
+
+def _read_only_config_files(parser: Any) -> None:
+    """The parser takes any value for a config file, so a file named SGDA would replace SGDA."""
+    parse, adapt = parser.parse_value_or_config, parser.adapt_subconfig_path
+
+    def may_read(value: object) -> bool:
+        return not _current.get() or str(value).lower().endswith((".yaml", ".yml", ".json"))
+
+    def parse_value(value: Any, enable_path: bool = True, **options: Any) -> Any:
+        return parse(value, enable_path and may_read(value), **options)
+
+    def adapt_path(value: Any, *more: Any) -> Any:
+        return adapt(value, *more) if may_read(value) else parser.not_a_subconfig_path
+
+    parser.parse_value_or_config, parser.adapt_subconfig_path = parse_value, adapt_path
 
 
 def _is_import_path(name: object) -> bool:

@@ -178,3 +178,9 @@ def test_a_users_game_and_dataset_from_the_current_folder(command):
         == 0
     )
     assert summary("runs/mine/version_0")["metrics"]["hamiltonian/relative"] < 1e-8
+
+
+def test_a_monitor_among_the_callbacks_replaces_its_section(command):
+    monitor = "--trainer.callbacks+ ConvergenceMonitor --trainer.callbacks.every 3"
+    assert command(f"fit --config wgan --data.n 200 --trainer.max_steps 6 {monitor}").code == 0
+    assert [step for step, _ in scalars("runs/wgan/version_0", "hamiltonian/value")] == [0, 3, 6]

@@ -91,9 +91,8 @@ def test_the_commands_read_a_run_in_a_bucket(bucket, command):
     assert command(words, bucket).code == 0
     saved = downloaded(checkpoints := f"{bucket}/ring/version_0/checkpoints")
     assert {"last.ckpt", "best.ckpt", "epoch=0-step=2.ckpt"} == set(os.listdir(saved))
-    assert hamgan.sample(last := f"{checkpoints}/last.ckpt").equal(
-        hamgan.sample(saved / "last.ckpt")
-    )
+    last = f"{checkpoints}/last.ckpt"
+    assert hamgan.sample(last).equal(hamgan.sample(saved / "last.ckpt"))
     others = ["export --out a.pt2", "evaluate --count 32"] if bucket.startswith("s3") else []
     for words in "validate", "sample --out a.npy", "report", *others:
         result = command(f"{words} --ckpt_path {last}")

@@ -35,6 +35,12 @@ def test_a_signal_finishes_the_step_and_saves(number, command):
     assert_equal(last_checkpoint(broken)["state_dict"], last_checkpoint(whole)["state_dict"])
 
 
+def test_ctrl_c_before_the_first_step(command, monkeypatch):
+    monkeypatch.setattr("hamgan.GaussianGAN.adapt", lambda *_: signal.raise_signal(signal.SIGINT))
+    assert command(FIT).code == 128 + signal.SIGINT
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
 def test_a_full_disk_leaves_the_previous_checkpoint_whole(command, monkeypatch):
     calls = iter(range(100))
 

@@ -151,6 +151,7 @@ def test_no_spelling_runs_a_file_that_came_with_the_checkpoint(spelling, send, c
         "sample --ckpt_path given.ckpt --out a.npy",
         "export --ckpt_path given.ckpt --out a.pt2",
         "report --ckpt_path given.ckpt",
+        "evaluate --ckpt_path given.ckpt",
     ],
 )
 def test_every_command_refuses_and_says_how_to_agree(words, send, command):
@@ -247,6 +248,23 @@ def test_ones_own_networks_need_no_word(command):
     arguments["anything"] = {"class_path": "sent_own.loss", "dict_kwargs": {"real": 1, "fake": 2}}
     torch.save(checkpoint, "given.ckpt")
     assert "will not be built" in command("sample --ckpt_path given.ckpt --out a.npy").err
+
+
+def test_no_file_passes_for_a_config_by_its_name(command):
+    Path("sent.py").write_text(SENT)
+    for name in "SGDA", "ring":
+        Path(name).write_text(yaml.dump({"method": SPEC} if name == "ring" else SPEC))
+    assert command("fit --config wgan --data.n 200 --method SGDA --trainer.max_steps 1").code == 0
+    assert "Give ./ring" in command("fit --config ring").err
+    assert marks() == []
+
+
+def test_a_section_in_another_folder_names_files_of_the_working_folder(command):
+    write_own_files()
+    Path("parts").mkdir()
+    Path("parts/model.yaml").write_text("init_args: {generator: sent_own.Generator}")
+    result = command(f"check --config ring --model parts/model.yaml {QUICK}")
+    assert "generator 10," in result.out, result.err
 
 
 def test_a_library_cannot_import_from_the_working_folder(command):

@@ -10,7 +10,8 @@ from torch.utils.data import TensorDataset
 
 import hamgan
 from hamgan.runs.weights import StartFromWeights
-from tests.gans import fit, flat, points, small_data
+from tests import helpers
+from tests.gans import flat, points, small_data
 from tests.helpers import assert_equal, last_checkpoint
 
 
@@ -20,12 +21,10 @@ def mlps(hidden=(8, 8), ema_decay=0.5):
 
 
 def started(gan, data, checkpoint=None, **files):
-    StartFromWeights(checkpoint, files).setup(*attached(gan, data), "fit")
+    trainer = helpers.trainer(0)
+    trainer.datamodule = data
+    StartFromWeights(checkpoint, files).setup(trainer, gan, "fit")
     return gan
-
-
-def attached(gan, data):
-    return fit(gan, data, hamgan.SGDA(), 0), gan
 
 
 def classes(names, seed=0, samples=None):
@@ -65,13 +64,24 @@ def test_classes_meet_by_name(kind, new):
     images = None if kind in ("MLP", "own") else torch.rand(40, 1, 8, 8)
     old_data = classes(["dog", "bee", "cat"], 1, images)
     checkpoint = checkpoint_of(old := KINDS[kind](3), old_data)
-    with pytest.warns(hamgan.HamganWarning, match="matched by name") as said:
+    with pytest.warns(hamgan.HamganWarning) as said:
         gan = started(KINDS[kind](len(new)), classes(new, 0, images), checkpoint)
+    assert "matched by name" in str(said[-1].message)
     assert not any("left out" in str(each.message) for each in said)
-    latents, labels = torch.randn(2, 3), torch.tensor([new.index("dog"), new.index("cat")])
+    latents, labels = (
+        torch.randn(2, 3),
+        torch.tensor([*map(gan.spec.classes.index, ["dog", "cat"])]),
+    )
     torch.testing.assert_close(
         gan.generate(latents, labels), old.generate(latents, torch.tensor([0, 2]))
     )
+
+
+def test_with_ones_own_networks_a_class_keeps_its_label():
+    checkpoint = checkpoint_of(old := KINDS["own"](3), classes(["dog", "bee", "cat"]))
+    gan = started(KINDS["own"](3), classes(["bee", "cat", "dog"]), checkpoint)
+    assert gan.spec.classes == ("dog", "bee", "cat")
+    assert_equal(flat(gan), flat(old))
 
 
 def test_classes_that_cannot_be_matched_are_said():
@@ -181,10 +191,10 @@ def test_the_command_line_takes_both_files(command):
     D = nn.Linear(2, 1)
     torch.save(D.state_dict(), "netD.pth")
     save_file((G := nn.Linear(3, 2)).state_dict(), "netG.safetensors")
+    linear = "{class_path: torch.nn.Linear, init_args: {in_features: %d, out_features: %d}}"
+    networks = f"generator: {linear % (3, 2)}, discriminator: {linear % (2, 1)}"
     Path("own.yaml").write_text(
-        "model: {class_path: GAN, init_args: {\n"
-        "  generator: {class_path: torch.nn.Linear, init_args: {in_features: 3, out_features: 2}},\n"
-        "  discriminator: {class_path: torch.nn.Linear, init_args: {in_features: 2, out_features: 1}}}}\n"
+        f"model: {{class_path: GAN, init_args: {{{networks}}}}}\n"
         "data: {class_path: GANDataModule, init_args: {source: ring, latent_dim: 3}}\n"
         "method: {class_path: SGDA, init_args: {lr: 1e-30, checks: 'off'}}\n"
         "trainer: {max_steps: 1}\nquality: {every: 0}\nmonitor: {every: 0}"

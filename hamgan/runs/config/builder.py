@@ -106,7 +106,7 @@ def plain_config(parser: LightningArgumentParser, config: Namespace) -> dict[str
     for key in FILE_OPTIONS:
         plain.pop(key, None)
     data = plain["data"].get("init_args", {})
-    for key in "source", "arrays", "probabilities":
+    for key in "source", "arrays", "probabilities", "labels":
         if isinstance(value := data.get(key), str) and value not in NAMED and Path(value).exists():
             data[key] = str(Path(value).absolute())
     return plain

@@ -26,6 +26,11 @@ def find_config(name: str, beside: Path = Path()) -> Path:
     """Find a config file by its path, or else a shipped config by its name."""
     path, shipped = beside / Path(name).expanduser(), shipped_configs()
     if path.exists() and not path.is_dir():
+        if name in shipped:  # the file may have come with someone's data, and name any code
+            raise InputError(
+                f"{name} is both a shipped config and a file in this folder. Give ./{name} for "
+                "the file, or rename it."
+            )
         return path
     if name in shipped:
         return shipped[name]
