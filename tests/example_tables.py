@@ -8,6 +8,8 @@ import pandas as pd
 import torch
 
 import hamgan
+from hamgan.sources.sheets.cells import Cells, Sheet
+from hamgan.tables.inference import infer_columns
 
 COUNTRIES = {"Lyon": "FR", "Paris": "FR", "Köln": "DE", "Bonn": "DE"}
 
@@ -68,3 +70,9 @@ def texts(table):
     """Its columns, spelt again from their values."""
     columns = table.schema.columns
     return {column.name: column.texts(table.values[:, k]) for k, column in enumerate(columns)}
+
+
+def typed(cells, **types):
+    """The columns and the values that are inferred from text, by the columns' names."""
+    sheet = Sheet("t.csv", [Cells.of(name, [*map(str, each)]) for name, each in cells.items()])
+    return infer_columns(sheet, {name: kind for name, kind in types.items() if kind})

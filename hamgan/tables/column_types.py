@@ -1,18 +1,26 @@
 """The column types. Values are float64, with NaN for a gap (a missing value)."""
 
 import re
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from random import Random
+from typing import Any, cast
 
 import numpy as np
 
+from hamgan.sources.sheets.cells import Storage
 from hamgan.sources.sheets.csv_numbers import is_number, parse_numbers
 from hamgan.sources.sheets.numeric_table import tidy_name
 from hamgan.support.errors import InputError
-from hamgan.tables.dates import DAY, format_dates, parse_dates, to_datetimes, weekday
+from hamgan.tables.date_forms import DateForm, read_iso
+from hamgan.tables.dates import DAY, to_datetimes, weekday
+from hamgan.tables.invention import ACCOUNT_ROLES, NAME_ROLES, Person, Recipe, invent_people
+from hamgan.tables.number_forms import NumberForm
+from hamgan.tables.spelling import Spelling
 
-BOOLEANS = {"true": True, "false": False, "yes": True, "no": False}
-_TEXT_TYPES = ("object", "str", "string", "category")
+BOOLEANS = dict.fromkeys(["true", "yes", "t", "y", "on", "ja", "wahr", "oui", "vrai", "sí"], True)
+BOOLEANS |= dict.fromkeys(["false", "no", "f", "n", "off", "nein", "falsch", "non", "faux"], False)
 
 
 @dataclass(kw_only=True)
@@ -24,14 +32,14 @@ class Column:
         kind: The word for its type, as `fit` prints it and `types` takes it.
         gap: The text with which the file marks a missing value.
         has_gaps: Whether the column has missing values.
-        dtype: The name of its pandas type, where the source had types.
+        storage: How a source that has types held it.
     """
 
     name: str
     kind: str
     gap: str = ""
     has_gaps: bool = False
-    dtype: str = ""
+    storage: Storage = field(default_factory=Storage)
 
     def summary(self) -> str:
         raise NotImplementedError
@@ -61,37 +69,17 @@ class Column:
     def numbers(self, values: np.ndarray) -> np.ndarray:
         return np.array(parse_numbers(self.texts(values), "."))
 
-    def series(self, values: np.ndarray) -> Any:
-        """Return a pandas Series with the source's own dtype, or else the natural one."""
+    def natural(self, values: np.ndarray) -> Any:
+        """Return a pandas Series of the type that suits the column, whatever its source had."""
         import pandas as pd
 
-        if self.dtype.startswith("category of "):
-            plain = replace(self, dtype=self.dtype.removeprefix("category of "))
-            return plain.series(values).astype("category")
-        if self.dtype.partition("[")[0] in _TEXT_TYPES:
-            texts = pd.Series(self.texts(values))
-            return texts.mask(np.isnan(values) & (not self.gap)).astype(self.dtype)
-        typed = self._typed(values)
-        if self.dtype.startswith("datetime64") and "," in self.dtype:
-            zone = self.dtype.partition(", ")[2].removesuffix("]")
-            typed = typed.dt.tz_localize(zone, np.zeros(len(typed), bool), "shift_forward")
-        if self.dtype == "date":
-            return typed.dt.date
-        try:
-            return typed.astype(pd.api.types.pandas_dtype(self.dtype)) if self.dtype else typed
-        except (TypeError, ValueError, NotImplementedError):  # such as intervals
-            return typed
+        return pd.Series(self.texts(values)).mask(np.isnan(values))
 
     def _format(self, values: np.ndarray) -> list[str]:
         raise NotImplementedError
 
-    def _typed(self, values: np.ndarray) -> Any:
-        return self._text_series(values)
 
-    def _text_series(self, values: np.ndarray) -> Any:
-        import pandas as pd
-
-        return pd.Series(self.texts(values)).mask(np.isnan(values))
+Typed = tuple[Column, np.ndarray]
 
 
 @dataclass(kw_only=True)
@@ -105,32 +93,43 @@ class Category(Column):
         return f"{len(self.names)}: {shown:.44}{'…' * (len(self.names) > 4 or len(shown) > 44)}"
 
     def value_of(self, given: object) -> float:
-        text = str(given)
-        if text in self.names:
-            return self.names.index(text)
-        for same in tidy_name, self._loosely:
-            if len(found := [k for k, n in enumerate(self.names) if same(n) == same(text)]) == 1:
-                return found[0]
-        names = ", ".join(self.names[:20]) + (", …" if len(self.names) > 20 else "")
-        raise InputError(f"{self.name} is never {text!r:.60}. Choose one of {names}.")
+        if (index := self.index_of(str(given))) is None:
+            names = ", ".join(self.names[:20]) + (", …" if len(self.names) > 20 else "")
+            raise InputError(f"{self.name} is never {str(given)!r:.60}. Choose one of {names}.")
+        return index
+
+    def index_of(self, text: str) -> int | None:
+        """Find a name, also TRUE for True or 1.0 for 1, unless several are meant."""
+        found = (self._indices.get(key, []) for key in self._keys(text))
+        return next((indices[0] for indices in found if len(indices) == 1), None)
 
     def is_numeric(self) -> bool:
         return all(is_number(name, ".") for name in self.names)
 
-    def _loosely(self, text: str) -> object:
-        if self.kind == "boolean":
-            return BOOLEANS.get(text.lower())
-        return float(text) if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d*)?", text) else text.lower()
-
-    def _format(self, values: np.ndarray) -> list[str]:
-        return np.array(self.names, object)[values.astype(int)].tolist()
-
-    def _typed(self, values: np.ndarray) -> Any:
-        texts = self._text_series(values)
-        if self.names and {name.lower() for name in self.names} <= {"true", "false"}:
+    def natural(self, values: np.ndarray) -> Any:
+        texts = super().natural(values)
+        if self.names and all(name.lower() in ("true", "false") for name in self.names):
             truth = texts.map({name: name.lower() == "true" for name in self.names})
             return truth.astype("boolean" if self.has_gaps else bool)
         return texts
+
+    @cached_property
+    def _indices(self) -> dict[tuple[int, object], list[int]]:
+        indices: dict[tuple[int, object], list[int]] = {}
+        for index, name in enumerate(self.names):
+            for key in self._keys(name):
+                indices.setdefault(key, []).append(index)
+        return indices
+
+    def _keys(self, text: str) -> list[tuple[int, object]]:
+        """Return what a name is known by, from the strictest to the loosest."""
+        is_plain = re.fullmatch(r"-?(0|[1-9]\d*)(\.\d*)?", text)
+        loose: object = float(text) if is_plain else text.lower()
+        loose = BOOLEANS.get(text.lower(), loose) if self.kind == "boolean" else loose
+        return list(enumerate([text, tidy_name(text), loose]))
+
+    def _format(self, values: np.ndarray) -> list[str]:
+        return np.array(self.names, object)[values.astype(int)].tolist()
 
 
 @dataclass(kw_only=True)
@@ -141,9 +140,26 @@ class Ordered(Column):
     high: float
     step: float
     decimals: int
+    spelling: Spelling = field(default_factory=lambda: Spelling([NumberForm()]))
 
     def summary(self) -> str:
         return " to ".join(self._format(np.array([self.low, self.high])))
+
+    def read(self, cells: Sequence[str]) -> np.ndarray:
+        """Read cells in the column's own spelling, or else as Python writes such values."""
+        values = self.spelling.read(cells)
+        if left := np.flatnonzero(np.isnan(values)).tolist():
+            values[left] = self._read_plain([cells[index] for index in left])
+        return values
+
+    def value_of(self, given: object) -> float:
+        read = self.read if isinstance(given, str) else self._read_plain
+        if np.isfinite(value := read([str(given)])[0]):
+            return float(value)
+        if self.kind in ("number", "whole"):
+            raise InputError(f"{self.name} holds numbers, and {given!r:.60} is none.")
+        example = self._format(np.array([self.low]))[0]
+        raise InputError(f"{self.name} is written like {example}, and {given!r:.60} is not.")
 
     def snap(self, values: np.ndarray) -> np.ndarray:
         if not self.step:
@@ -154,47 +170,36 @@ class Ordered(Column):
     def allows(self, values: np.ndarray) -> np.ndarray:
         return super().allows(values) & ~(values < self.low) & ~(values > self.high)
 
+    def _read_plain(self, cells: Sequence[str]) -> np.ndarray:
+        raise NotImplementedError
+
+    def _format(self, values: np.ndarray) -> list[str]:
+        return self.spelling.write(values)
+
 
 @dataclass(kw_only=True)
 class Number(Ordered):
-    """Numbers, which are written with between `fewest_decimals` and `decimals` places."""
-
-    fewest_decimals: int = 0
-    decimal: str = "."
-    thousands: str = ""
-    prefix: str = ""
-    suffix: str = ""
-
-    def value_of(self, given: object) -> float:
-        text = str(given).removeprefix(self.prefix).removesuffix(self.suffix)
-        for decimal in (self.decimal, ".") if isinstance(given, str) else ".":
-            if np.isfinite(value := parse_numbers([text], decimal)[0]):
-                return value
-        raise InputError(f"{self.name} holds numbers, and {given!r:.60} is none.")
+    """Numbers, and durations in seconds."""
 
     def is_numeric(self) -> bool:
-        return True
+        return self.kind != "duration"
 
     def numbers(self, values: np.ndarray) -> np.ndarray:
         return values
 
-    def _format(self, values: np.ndarray) -> list[str]:
-        marks = str.maketrans({".": self.decimal, ",": self.thousands})
-        spare = self.decimals - self.fewest_decimals
-        texts = []
-        for value in values.tolist():
-            text = f"{abs(value):,.{self.decimals}f}" if self.step else repr(abs(value))
-            if self.step and spare:
-                text = (text[:-spare] + text[-spare:].rstrip("0")).removesuffix(".")
-            texts.append("-" * (value < 0) + self.prefix + text.translate(marks) + self.suffix)
-        return texts
-
-    def _typed(self, values: np.ndarray) -> Any:
+    def natural(self, values: np.ndarray) -> Any:
         import pandas as pd
 
+        if self.kind == "duration":
+            return pd.Series(to_datetimes(values) - np.datetime64(0, "us"))
         if self.decimals or not self.step:
             return pd.Series(values)
         return pd.Series(values).astype("Int64" if self.has_gaps else "int64")
+
+    def _read_plain(self, cells: Sequence[str]) -> np.ndarray:
+        if self.kind == "duration":
+            return self.spelling.read(cells)
+        return np.array(parse_numbers(cells, "."))
 
 
 @dataclass(kw_only=True)
@@ -202,24 +207,21 @@ class Moment(Ordered):
     """Dates and times, in seconds since 1970.
 
     Attributes:
-        format: The strftime format.
         monthly: It is "first" or "last" if every date is that day of its month.
         weekdays: The days that occur, from Monday as 0, where some never do.
+        zone: The time zone whose offsets are written after the times, if there is one.
     """
 
-    format: str
     monthly: str = ""
     weekdays: list[int] = field(default_factory=list)
+    zone: str = ""
 
-    def value_of(self, given: object) -> float:
-        for pattern in self.format, "ISO8601":
-            if np.isfinite(value := parse_dates([str(given)], pattern)[0]):
-                return value
-        example = self._format(np.array([self.low]))[0]
-        raise InputError(f"{self.name} is written like {example}, and {given!r:.60} is not.")
+    @property
+    def form(self) -> DateForm:
+        return cast(DateForm, self.spelling.forms[0])
 
     def is_numeric(self) -> bool:
-        return self.format == "%Y%m%d"
+        return bool(re.fullmatch("(%[YmdHMS])+", self.form.pattern))
 
     def snap(self, values: np.ndarray) -> np.ndarray:
         if not self.monthly:
@@ -232,59 +234,101 @@ class Moment(Ordered):
         on_a_usual_day = np.isin(weekday(values), self.weekdays or range(7)) | np.isnan(values)
         return super().allows(values) & on_a_usual_day
 
-    def _format(self, values: np.ndarray) -> list[str]:
-        return format_dates(values, self.format, self.decimals)
-
-    def _typed(self, values: np.ndarray) -> Any:
+    def natural(self, values: np.ndarray) -> Any:
         import pandas as pd
 
-        if self.kind == "time" or (self.is_numeric() and "int" in self.dtype.lower()):
-            return self._text_series(values)
-        return pd.Series(to_datetimes(values))
+        return super().natural(values) if self.kind == "time" else pd.Series(to_datetimes(values))
+
+    def _read_plain(self, cells: Sequence[str]) -> np.ndarray:
+        return read_iso(cells, to_utc="%z" in self.form.pattern)
+
+    def _format(self, values: np.ndarray) -> list[str]:
+        if not self.zone:
+            return super()._format(values)
+        moments = self.natural(values).dt.tz_localize(
+            self.zone, np.zeros(len(values), bool), "shift_forward"
+        )
+        return [moment.isoformat(" ") for moment in moments]
+
+
+@dataclass(kw_only=True)
+class Recurrence:
+    """How the same identifiers or people come again. Columns are named by their indices.
+
+    Attributes:
+        turn: Its place in the order in which rows are dealt.
+        same_as: An earlier column that it goes with one to one. The rest is then unused.
+        sizes: Typical numbers of rows with one value, in a table of `rows`.
+        fixed: The columns in which those rows agree.
+    """
+
+    turn: int
+    same_as: int | None = None
+    sizes: list[int] = field(default_factory=list)
+    rows: int = 1
+    fixed: list[int] = field(default_factory=list)
 
 
 @dataclass(kw_only=True)
 class Fresh(Column):
-    """Identifiers and free text. The model learns only where the gaps are.
+    """Identifiers, people and free text. The model learns only where the gaps are.
 
-    Rows are numbered from `start`, which is past every such number in the data.
+    Without a `recipe`, cells are numbered from `start`, past every such number in the data.
+
+    Attributes:
+        person: The index of the first column of the name that its cells are made from.
+        sex: In that column, the index of the one that says which first names suit a row.
     """
 
     prefix: str = ""
     suffix: str = ""
     start: int = 1
     digits: int = 1
+    recipe: Recipe | None = None
+    recurrence: Recurrence | None = None
+    person: int | None = None
+    sex: int | None = None
+
+    @property
+    def role(self) -> str:
+        return self.recipe.role if self.recipe else ""
+
+    @property
+    def is_placeholder(self) -> bool:
+        return self.recipe is None and self.prefix == f"{self.name}_"
 
     def summary(self) -> str:
-        return f"made anew: {', '.join(self._format(np.zeros(2)))}, …"
+        return f"made anew: {', '.join(self._format(np.zeros(2))):.80}, …"
 
     def value_of(self, given: object) -> float:
         raise InputError(f"{self.name} is made anew for each row, so it cannot be fixed.")
 
     def is_numeric(self) -> bool:
-        return not self.prefix
+        if self.recipe is None:
+            return not self.prefix
+        return all(re.fullmatch(r"[][\d]+", "".join(each)) for each in self.recipe.templates)
 
-    def _format(self, values: np.ndarray) -> list[str]:
-        numbers = range(self.start, self.start + len(values))
+    def cells(self, people: Sequence[Person | None], random: Random, used: set[str]) -> list[str]:
+        """Return a new cell for each of `people`, who are None unless its cells bear names."""
+        if self.recipe is not None:
+            return self.recipe.cells(people, random, used)
+        numbers = range(self.start, self.start + len(people))
         return [f"{self.prefix}{number:0{self.digits}}{self.suffix}" for number in numbers]
 
-    def series(self, values: np.ndarray) -> Any:
-        texts = self._text_series(values)
-        is_text = self.prefix or self.suffix or self.dtype.partition("[")[0] in _TEXT_TYPES
-        if is_text or self.digits > 1 or self.start > 2**62:
-            return texts
-        # Not the source's own type, which may be too narrow for the new numbers.
-        return texts.astype("Int64" if self.has_gaps else "int64")
+    def dtype_for(self, cells: list[str]) -> str:
+        """Return the source's type, or a wider one where the new numbers need it."""
+        dtype = self.storage.dtype
+        are_whole = all(re.fullmatch(r"[1-9]\d{0,17}", cell) for cell in cells)
+        if bits := re.fullmatch(r"(?i)u?int(\d+)", dtype):
+            if are_whole and max(map(int, cells), default=0) < 2 ** (int(bits[1]) - 1):
+                return dtype
+        elif dtype or self.role or not are_whole:
+            return dtype
+        return "" if not are_whole else "Int64" if self.has_gaps else "int64"
 
-
-#: Stored files hold these names, so they stay when a class is renamed.
-_STORED = {"category": Category, "number": Number, "moment": Moment, "fresh": Fresh}
-
-
-def stored_column(column: Column) -> dict[str, Any]:
-    return asdict(column) | {"type": next(k for k, v in _STORED.items() if v is type(column))}
-
-
-def restored_column(stored: dict[str, Any]) -> Column:
-    fields = dict(stored)
-    return _STORED[fields.pop("type")](**fields)
+    def _format(self, values: np.ndarray) -> list[str]:
+        random = Random(self.name)
+        people: Sequence[Person | None] = [None] * len(values)
+        if self.recipe and self.role in NAME_ROLES + ACCOUNT_ROLES:
+            people = invent_people([self.recipe], [""] * len(values), random)
+        return self.cells(people, random, set())

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +25,9 @@ from hamgan.tables.encoding import EncodedRows, TableSpec
 from hamgan.tables.inference import infer_columns
 from hamgan.tables.opening import READER_OPTIONS, open_sheet
 from hamgan.tables.relation_search import find_relations
-from hamgan.tables.rereading import values_as
+from hamgan.tables.rereading import values_for
 from hamgan.tables.schema import Schema
-from hamgan.tables.summary import summarise
+from hamgan.tables.summary import retyped, summarise
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,10 @@ class TableDataModule(GANDataModule):
         columns: The columns to train on. By default, all.
         label_column: The column that `hamgan sample --label` fixes.
         types: Overrules what is inferred. From a column's name to number, whole, category, boolean,
-            code, date, time, identifier, text or skip, or to the format of its dates.
+            code, date, time, duration, identifier, text or skip, to the format of its dates, or to
+            what it holds of a person: name, first_name, last_name, email, username, phone, card,
+            iban, personal_number, address or ip_address. A personal column that is given as a
+            category is copied.
         relations: Whether to look for lookups, orders and sums, and keep them in samples.
         sheet: The sheet of a workbook. By default, the first that is not empty.
 
@@ -72,7 +76,10 @@ class TableDataModule(GANDataModule):
         types = dict(types or {})
         if isinstance(columns, str):
             columns = columns.split(",")
-        found = open_sheet(source, conditional, columns, label_column, types, sheet, options)
+        self._open = partial(
+            open_sheet, source, conditional, columns, label_column, types, sheet, options
+        )
+        found = self._open()
         self.table: EncodedRows | None = None
         self._given_latent_dim = latent_dim
         kwargs["latent_dim"] = 16 if latent_dim is None else latent_dim
@@ -106,7 +113,10 @@ class TableDataModule(GANDataModule):
 
     def read_as(self, schema: Schema) -> None:
         """Type the cells as a checkpoint's schema does, so that its run goes on as it was."""
-        self.table = EncodedRows(schema, values_as(schema.columns, self._cells))
+        before = self.table.schema.columns if self.table else []
+        self.table = EncodedRows(schema, values_for(schema, self._cells, self._open))
+        if notice := retyped(before, schema.columns):
+            rank_zero_only(log.warning)(notice)
         self._fingerprint = None
         self.serve(encoded=True)
 
@@ -150,7 +160,7 @@ def _encoded(
 ) -> EncodedRows:
     asked = cells.types | {name: kind for name, kind in types.items() if kind != "skip"}
     columns, values = infer_columns(cells, {label: "category"} | asked if label else asked)
-    _check_learnable(columns, values, cells.origin)
+    _check_learnable(columns, values, cells)
     schema = Schema.of(
         columns,
         find_relations(columns, values) if relations else [],
@@ -162,7 +172,7 @@ def _encoded(
     if schema.width > limits.WIDTH:
         what = "columns of numbers and usual categories"
         raise limits.too_large(cells.origin, what, limits.WIDTH, "Choose fewer in --data.columns")
-    rank_zero_only(log.info)(summarise(schema, values, cells.origin))
+    rank_zero_only(log.info)(summarise(schema, values, cells))
     if len(values) < _FEW_ROWS:
         rank_zero_only(log.warning)(
             f"{cells.origin} has too few rows ({len(values)}) to learn from: samples will lie "
@@ -184,14 +194,16 @@ def _class_shares(
     return np.stack([classes, counts / len(values)], axis=1).tolist()
 
 
-def _check_learnable(columns: list[Column], values: np.ndarray, origin: str) -> None:
+def _check_learnable(columns: list[Column], values: np.ndarray, cells: Sheet) -> None:
     if len(values) < 2:
-        raise InputError(f"{origin} has too few rows: 1. Give it some hundreds.")
+        raise InputError(f"{cells.origin} has too few rows: 1. Give it some hundreds.")
     if all(len(np.unique(column)) == 1 for column in values.T):
-        fix = "Give a table whose rows differ"
-        if any(isinstance(column, Fresh) for column in columns):
-            fix = "If a column's cells may be copied, say so: --data.types '{COLUMN: category}'"
+        fix = "Give a table whose rows differ."
+        if fresh := [column.name for column in columns if isinstance(column, Fresh)]:
+            fix = (
+                f"If a column's cells may be copied, say so: {cells.advice(fresh[-1], 'category')}"
+            )
         raise InputError(
-            f"{origin} has nothing to learn: each column is constant, an identifier or free text. "
-            f"{fix}."
+            f"{cells.origin} has nothing to learn: each column is constant, an identifier or free "
+            f"text. {fix}"
         )

@@ -1,297 +1,278 @@
-"""Decides each column's type from its cells."""
+"""Decides each column's type from its cells, and says what will not come back as it came."""
 
 import logging
 import re
-from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import Any
+from dataclasses import replace
+from unicodedata import normalize
 
 import numpy as np
 
 from hamgan.sources.sheets import limits
 from hamgan.sources.sheets.cells import Cells, Sheet
 from hamgan.sources.sheets.csv_file import detect_decimal
-from hamgan.sources.sheets.csv_numbers import (
-    UNITS,
-    is_missing,
-    is_number,
-    parse_numbers,
-    without_unit,
-)
+from hamgan.sources.sheets.csv_numbers import is_missing, is_number
 from hamgan.sources.sheets.numeric_table import find_column
 from hamgan.support.errors import InputError
 from hamgan.support.progress import progress_bar
-from hamgan.tables.column_types import BOOLEANS, Category, Column, Fresh, Moment, Number
-from hamgan.tables.dates import (
-    DAY,
-    as_written,
-    candidate_formats,
-    parse_dates,
-    to_datetimes,
-    weekday,
-)
+from hamgan.tables import personal
+from hamgan.tables.column_cells import MOSTLY, ColumnCells
+from hamgan.tables.column_types import BOOLEANS, Category, Column, Number, Typed
+from hamgan.tables.entities import keys_of, link_entities, one_to_one
+from hamgan.tables.fresh_columns import fresh_column
+from hamgan.tables.number_forms import bare_digits
+from hamgan.tables.ordered_columns import Numbers, duration_column, moment_column
+from hamgan.tables.write_back import check_write_back
 
 log = logging.getLogger(__name__)
 
-KINDS = ("number", "whole", "category", "boolean", "code", "date", "time", "identifier", "text")
-#: With this share of numbers or dates in a column, its other cells are taken for typos.
-_MOSTLY = 0.8
-_CODE = re.compile(r"0\d+|\+?\d{16,}")
-_KEY_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid|key|ssn|iban|phone|index))$|[a-z](Id|ID)$")
-_CODE_NAME = re.compile(r"(?i)(^|[\W_])(zip|zip_?code|post_?code|plz|code)$")
-_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
-_EMAIL = re.compile(r"[^@\s]+@[^@\s]+\.\w+")
-
-Typed = tuple[Column, np.ndarray]
+KINDS = (
+    *("number", "whole", "category", "boolean", "code", "date", "time", "duration"),
+    *("identifier", "text", *personal.ROLES),
+)
+_KEY_NAME = re.compile(r"\b(id|uuid|guid|key|index)$")
+_CODE_NAME = re.compile(r"\b(zip|zip ?code|post ?code|plz|code)$")
+#: Under these names, long numbers of one width are no amounts.
+_NUMBERED_NAME = re.compile(
+    r"\b(no|nr|num|number|#|ref|reference|account|acct|card|serial|sku|ean|upc|gtin|isbn|barcode|"
+    r"tracking|invoice|order|ticket|policy)$|id$"
+)
+_AMOUNT_NAME = re.compile(
+    r"revenue|sales|amount|total|price|cost|value|income|profit|asset|balance|budget|volume|size|"
+    r"bytes|population|gdp|\b(cap|count)\b"
+)
+_CLOCK_NAME = re.compile(r"time|date|epoch|month|period|birth|\b(at|ts|dob|day)$")
+_COMPACT_DATE = re.compile(r"(19|20)\d{6}(\d{4}|\d{6})?|00010101|99991231")
+_UUID = re.compile(r"(?i)\{?[\da-f]{8}(-?[\da-f]{4}){4}[\da-f]{8}\}?")
 
 
 def infer_columns(sheet: Sheet, types: Mapping[str, str]) -> tuple[list[Column], np.ndarray]:
     """Return the columns and a matrix of their values. `types` overrides the inferred types."""
-    names = [cells.name for cells in sheet.columns]
-    asked = {find_column(names, name, sheet.origin): kind for name, kind in types.items()}
-    for index, kind in asked.items():
-        if kind not in KINDS and "%" not in str(kind):
-            raise InputError(
-                f"--data.types: {names[index]} cannot be {kind!r}. Choose from {', '.join(KINDS)} "
-                "and skip, or give the format of its dates, such as '%d/%m/%Y'."
-            )
+    asked = _asked_kinds(sheet, types)
     numeric = [c for k, c in enumerate(sheet.columns) if asked.get(k, "number") in KINDS[:2]]
     number_cells = _number_cells(sheet, numeric)
     decimal = sheet.decimal or detect_decimal(number_cells, sheet.delimiter, sheet.origin)
-    columns, values = [], np.empty((len(sheet.columns[0].codes), len(names)), order="F")
-    shown = progress_bar(
-        iterable=sheet.columns, desc="Reading", unit="column", delay=3, leave=False
-    )
-    for index, cells in enumerate(shown):
-        column, each = _Reader(sheet, cells, decimal).read(asked.get(index))
-        values[:, index] = each[cells.codes]
+    cells = [ColumnCells(sheet, each) for each in sheet.columns]
+    kinds = [asked.get(k) or personal.role_of(each) for k, each in enumerate(cells)]
+    for k, kind in enumerate(kinds):
+        if kind in personal.ROLES:
+            cells[k] = ColumnCells(sheet, cells[k].cells, personal.NOBODY)
+    people = [keys_of(c) for c, kind in zip(cells, kinds, strict=True) if kind in personal.ROLES]
+    columns, values = [], np.empty((len(sheet.columns[0].codes), len(cells)), order="F")
+    shown = progress_bar(iterable=cells, desc="Reading", unit="column", delay=3, leave=False)
+    for k, own in enumerate(shown):
+        column, each = _of_kind(own, kinds[k], decimal) if kinds[k] else _inferred(own, decimal)
+        if not kinds[k] and (kind := _kind_beside_people(column, own, people)):
+            column, each = _of_kind(own, kind, decimal)
+        elif not kinds[k] and isinstance(column, Category):
+            column, each = _without_contacts(column, own, each)
+        if k not in asked:
+            check_write_back(column, own, each)
+            _mention_doubts(column, own)
+        values[:, k] = each[own.cells.codes]
         columns.append(column)
+    link_entities(columns, cells, values)
     return columns, values
+
+
+def _asked_kinds(sheet: Sheet, types: Mapping[str, str]) -> dict[int, str]:
+    names = [cells.name for cells in sheet.columns]
+    for name, kind in types.items():
+        if kind not in KINDS and not re.fullmatch(
+            r"((?! from ).)*%((?! from ).)+( from \d{4})?", str(kind)
+        ):
+            raise InputError(
+                f"--data.types: {name} cannot be {kind!r}. Choose from {', '.join(KINDS)} "
+                "and skip, or give the format of its dates, such as '%d/%m/%Y'."
+            )
+    return {find_column(names, name, sheet.origin): kind for name, kind in types.items()}
 
 
 def _number_cells(sheet: Sheet, columns: list[Cells]) -> Iterator[tuple[int, str]]:
     """Only a column of numbers has a say in the decimal mark."""
     for cells in columns:
-        some = [without_unit(cell) for cell in cells.spellings[:200] if not is_missing(cell)]
-        if sum(map(is_number, some)) >= _MOSTLY * len(some):
+        some = [bare_digits(cell) for cell in cells.spellings[:200] if not is_missing(cell)]
+        if sum(map(is_number, some)) >= MOSTLY * len(some):
             rows = np.unique(cells.codes, return_index=True)[1]
-            yield from zip(map(sheet.line, rows), map(without_unit, cells.spellings), strict=True)
+            yield from zip(map(sheet.line, rows), map(bare_digits, cells.spellings), strict=True)
 
 
-class _Reader:
-    """Reads one column. Its methods give the type, and a value for each spelling."""
+def _of_kind(cells: ColumnCells, kind: str, decimal: str) -> Typed:
+    if kind in ("identifier", "text", *personal.ROLES):
+        return fresh_column(cells, kind, kind if kind in personal.ROLES else "")
+    if kind in ("category", "boolean", "code") or not cells.filled:
+        return _category(cells, kind if kind in ("boolean", "code") else "category")
+    if kind in ("number", "whole"):
+        return Numbers(cells, decimal).column(whole=kind == "whole")
+    if kind == "duration":
+        found = duration_column(cells, 0)
+    else:
+        found = moment_column(cells, 0, kind if "%" in kind else "")
+    if found is None:
+        problem = f"is no date of the form {kind}" if "%" in kind else "is in no known format"
+        raise cells.error(~cells.missing, problem, "category" if "%" in kind else "%d/%m/%Y")
+    return found
 
-    def __init__(self, sheet: Sheet, cells: Cells, decimal: str) -> None:
-        self.sheet, self.cells, self.decimal = sheet, cells, decimal
-        self.counts = cells.counts()
-        self.spellings = np.array(cells.spellings, object)
-        self.missing = np.array([is_missing(cell) for cell in cells.spellings])
-        self.filled: list[str] = self.spellings[~self.missing].tolist()
-        self.size = int(self.counts[~self.missing].sum())
 
-    def read(self, kind: str | None) -> Typed:
-        if kind in ("identifier", "text"):
-            return self._fresh(kind)
-        if kind in ("category", "boolean", "code") or not self.filled:
-            return self._category(kind or "category")
-        if kind in ("number", "whole"):
-            return self._number(self._numbers(), kind == "whole")
-        if kind is None:
-            return self._inferred()
-        found = self._moment([kind] if "%" in kind else candidate_formats(self.filled), 0)
-        if found is None:
-            raise self._error(~self.missing, "is no date in a known format", "'%d/%m/%Y'")
+def _inferred(cells: ColumnCells, decimal: str) -> Typed:
+    filled, dtype = cells.filled, cells.cells.storage.dtype
+    if not filled or (dtype.startswith("category") and not cells.is_nearly_unique):
+        return _category(cells, "category")
+    if _are_booleans(filled):
+        return _category(cells, "boolean")
+    digits = all(map(str.isdecimal, filled))
+    is_compact = all(map(_COMPACT_DATE.fullmatch, filled)) or _CLOCK_NAME.search(cells.words)
+    if digits and is_compact and (found := moment_column(cells, 1)):
         return found
-
-    def _inferred(self) -> Typed:
-        name, filled = self.cells.name, self.filled
-        if self.cells.dtype.startswith("category"):
-            return self._fresh("text") if self._nearly_unique() else self._category("category")
-        if {cell.lower() for cell in filled} <= BOOLEANS.keys():
-            return self._category("boolean")
-        numbers = self._numbers()
-        is_read = np.isfinite(numbers)
-        digits = all(map(str.isdecimal, filled))
-        if all(map(_COMPACT_DATE.fullmatch, filled)) and (dates := self._moment(["%Y%m%d"], 1)):
-            return dates
-        if self._is_identifier(numbers[is_read], digits):
-            return self._fresh("identifier")
-        named = digits and len(filled) > 2 and (_CODE_NAME.search(name) or _KEY_NAME.search(name))
-        if named or any(map(_CODE.fullmatch, filled)):
-            return self._fresh("identifier") if self._nearly_unique() else self._category("code")
-        others = int((~is_read & ~self.missing).sum())
-        # A few words beside a few whole numbers are categories, as in 1, 2, 3, 4+.
-        measured = is_read.sum() > 10 or (numbers[is_read] % 1).any()
-        mostly = self.counts[is_read].sum() >= _MOSTLY * self.size or others == 1 < is_read.sum()
-        if not others or (measured and mostly) or all(is_number(without_unit(c)) for c in filled):
-            return self._number(numbers)
-        if found := self._moment(candidate_formats(filled), _MOSTLY):
-            return found
-        if not self._nearly_unique():
-            return self._category("category")
-        return self._fresh("text" if any(" " in cell for cell in filled) else "identifier")
-
-    def _nearly_unique(self) -> bool:
-        once = int((self.counts[~self.missing] == 1).sum())
-        return once > max(20, 0.2 * self.size) or once >= max(5, 0.8 * self.size)
-
-    def _is_identifier(self, numbers: np.ndarray, digits: bool) -> bool:
-        distinct = len(self.filled)
-        unique = distinct == self.size >= 5
-        if all(map(_EMAIL.fullmatch, self.filled)):
-            return True
-        if _KEY_NAME.search(self.cells.name) and not (numbers % 1).any():
-            is_measure = self.cells.name.lower().endswith("index") and not unique
-            return not is_measure and (unique or distinct > max(20, self.size / 10))
-        if not (digits and unique and len(numbers) == distinct):
-            return False
-        counts_rows = self.cells is self.sheet.columns[0] and numbers[0] <= 1 and distinct >= 20
-        long = len(set(map(len, self.filled))) == 1 and len(self.filled[0]) >= 9
-        is_clock = re.search("(?i)time|date|epoch|_at$|^ts$", self.cells.name)
-        return bool((counts_rows and (np.diff(numbers) == 1).all()) or (long and not is_clock))
-
-    def _common_fields(self, gaps: np.ndarray) -> dict[str, Any]:
-        usual = self.spellings[np.argmax(self.counts * gaps)] if gaps.any() else ""
-        usual = "" if "inf" in usual.lower() else usual
-        name, dtype = self.cells.name, self.cells.dtype
-        return {"name": name, "dtype": dtype, "gap": usual, "has_gaps": bool(gaps.any())}
-
-    def _error(self, bad: np.ndarray, problem: str, kind: str = "category") -> InputError:
-        option = f'--data.types "{{{self.cells.name}: {kind}}}"'
-        fix = f"Correct it, or give the column's type: {option}"
-        return self.sheet.fault(self.cells, int(bad.argmax()), f"{problem}. {fix}")
-
-    def _category(self, kind: str) -> Typed:
-        # Among words, "none" and "NA" may be meant, so they are kept as they are spelt.
-        truths = self.filled and {cell.lower() for cell in self.filled} <= {"true", "false"}
-        gaps = self.missing if truths else self.spellings == ""
-        names = sorted(self.spellings[~gaps].tolist())
-        if len(names) > limits.CATEGORIES:
-            fix = f"Give it another type: --data.types '{{{self.cells.name}: identifier}}'"
-            origin = f"{self.sheet.origin}, column {self.cells.name!r}"
-            raise limits.too_large(origin, "categories", limits.CATEGORIES, fix)
-        indices = {name: index for index, name in enumerate(names)}
-        values = np.array([indices.get(cell, np.nan) for cell in self.cells.spellings], float)
-        return Category(**self._common_fields(gaps), kind=kind, names=names), values
-
-    def _fresh(self, kind: str) -> Typed:
-        column = Fresh(**self._common_fields(self.missing), kind=kind)
-        parts = [re.fullmatch(r"(\D{0,12})(\d{1,30})", cell) for cell in self.filled]
-        prefixes = {part and part[1] for part in parts}
-        if kind == "identifier" and len(prefixes) == 1 and None not in prefixes and parts[1:]:
-            column.prefix = prefixes.pop() or ""
-            column.digits = max(len(p[2]) if p and re.match(r"0\d", p[2]) else 1 for p in parts)
-        elif self.filled and all(map(_EMAIL.fullmatch, self.filled)):
-            column.prefix, column.suffix = "person", "@example.com"
-        else:
-            column.prefix = self.cells.name + "_"
-        own = re.compile(rf"{re.escape(column.prefix)}(\d{{1,30}}){re.escape(column.suffix)}")
-        taken = [int(found[1]) for cell in self.filled if (found := own.fullmatch(cell))]
-        if taken:  # a round number, which does not give the largest identifier away
-            unit = 10 ** max(len(str(max(taken))) - 2, 0)
-            column.start = (max(taken) // unit + 1) * unit
-        return column, np.where(self.missing, np.nan, 0.0)
-
-    def _numbers(self) -> np.ndarray:
-        return np.array(parse_numbers(map(without_unit, self.cells.spellings), self.decimal))
-
-    def _number(self, numbers: np.ndarray, whole: bool = False) -> Typed:
-        infinite = np.isin(self.spellings, ["inf", "-inf", "Inf", "-Inf"]) | np.isinf(numbers)
-        if infinite.any():
-            raise self._error(infinite, "is not a finite number")
-        if (bad := np.isnan(numbers) & ~self.missing).any():
-            if is_number(self.spellings[bad.argmax()]):
-                raise self._error(bad, f"does not fit the decimal mark {self.decimal!r}")
-            raise self._error(bad, "is text, among numbers")
-        numbers = np.round(numbers) if whole else numbers
-        bare = [without_unit(cell) for cell in self.filled]
-        places = [len(cell.partition(self.decimal)[2]) for cell in bare if "e" not in cell.lower()]
-        needed, step = _grid(numbers[~self.missing], 15)
-        fewest = 0 if whole else min(places, default=0)
-        units = Counter(
-            (part[2] or "", part[4] or "") if (part := UNITS.fullmatch(cell)) else ("", "")
-            for cell, plain in zip(self.filled, bare, strict=True)
-            if cell != plain
+    numbers = Numbers(cells, decimal)
+    if _is_identifier(cells, numbers.values, digits):
+        return fresh_column(cells, "identifier")
+    if _is_code(cells, digits):
+        return (
+            fresh_column(cells, "identifier")
+            if cells.is_nearly_unique
+            else _category(cells, "code")
         )
-        if len(units) > 1:
-            signs = " and ".join("".join(unit).strip() for unit in units)
-            raise self._error(~self.missing, f"is among numbers in {signs}")
-        prefix, suffix = next(iter(units), ("", ""))
-        marks = (re.search(rf"\d([^\deE{self.decimal}])\d{{3}}", cell) for cell in bare)
-        numbers = np.round(numbers, needed) + 0.0 if step else numbers
-        column = Number(
-            **self._common_fields(self.missing),
-            kind="whole" if step and not needed else "number",
-            low=float(np.nanmin(numbers)),
-            high=float(np.nanmax(numbers)),
-            step=step,
-            decimals=max(needed, fewest),
-            fewest_decimals=fewest,
-            decimal=self.decimal,
-            thousands=next((mark[1] for mark in marks if mark), ""),
-            prefix=prefix,
-            suffix=suffix,
+    if _are_numbers(cells, numbers):
+        return numbers.column()
+    if not digits and (found := moment_column(cells, MOSTLY)):
+        return found
+    are_measures = len(filled) > 10 or "timedelta" in dtype
+    if are_measures and (found := duration_column(cells, 0.95 if cells.is_nearly_unique else 1)):
+        return found
+    if not cells.is_nearly_unique:
+        return _category(cells, "category")
+    has_units = any(len(unit.name) > 1 or unit.currency for unit in numbers.units)
+    if (
+        has_units
+        and len(numbers.units) < 4
+        and cells.share_read(numbers.values) == 1
+        and numbers.is_mixed
+    ):
+        return numbers.column()  # which refuses them, and names the units
+    has_words = any(" " in cell and re.search("[a-z]{3}", cell) for cell in filled)
+    return fresh_column(cells, "text" if has_words else "identifier")
+
+
+def _are_booleans(filled: list[str]) -> bool:
+    """A lone F or N may be anything."""
+    words = {cell.lower() for cell in filled}
+    if not words <= BOOLEANS.keys():
+        return False
+    return words <= {"true", "false", "yes", "no"} or len({BOOLEANS[word] for word in words}) == 2
+
+
+def _is_identifier(cells: ColumnCells, numbers: np.ndarray, digits: bool) -> bool:
+    filled, numbers = cells.filled, numbers[np.isfinite(numbers)]
+    distinct = len(filled)
+    unique = distinct == cells.size >= 5
+    if distinct > 20 and all(map(_UUID.fullmatch, cells.probe)):
+        return True
+    if (numbers % 1).any():
+        return False
+    if personal.is_key_of_people(cells) and distinct > 10:
+        return True
+    if _KEY_NAME.search(cells.words):
+        is_measure = cells.words.endswith("index") and not unique
+        return not is_measure and (unique or distinct > max(20, cells.size / 10))
+    if not (digits and len(numbers) == distinct and (unique or distinct > 20)):
+        return False
+    is_first = cells.cells is cells.sheet.columns[0] and unique
+    if is_first and numbers[0] <= 1 and distinct >= 20 and (np.diff(numbers) == 1).all():
+        return True
+    if len(set(map(len, filled))) > 1 or len(filled[0]) < 9 or _CLOCK_NAME.search(cells.words):
+        return False
+    # Amounts can be long and of one width too, but they neither begin alike nor come again.
+    are_alike = len({cell[:3] for cell in filled}) == 1 or 2 * distinct <= cells.size
+    is_amount = _AMOUNT_NAME.search(cells.words) or (numbers % 1000 == 0).all()
+    return bool(_NUMBERED_NAME.search(cells.words) or (are_alike and not is_amount))
+
+
+def _is_code(cells: ColumnCells, digits: bool) -> bool:
+    filled = cells.filled
+    is_named = _CODE_NAME.search(cells.words) or _KEY_NAME.search(cells.words)
+    too_long = digits and min(map(len, filled)) >= 16
+    has_zeros = any(cell[0] == "0" and cell[1:].isdecimal() for cell in filled)
+    return bool((digits and len(filled) > 2 and is_named) or too_long or has_zeros)
+
+
+def _are_numbers(cells: ColumnCells, numbers: Numbers) -> bool:
+    """Whether the column is one of numbers, so that any other cell in it is a typo."""
+    read, others = numbers.values[np.isfinite(numbers.values)], cells.unread(numbers.values).sum()
+    # A few words beside a few whole numbers are categories, as in 1, 2, 3, 4+ or 36 months.
+    measured = len(read) > 10 or (read % 1).any()
+    if numbers.has_letters:
+        is_whole_column = not others or (
+            cells.is_nearly_unique and cells.share_read(numbers.values) > 0.95
         )
-        return column, numbers
+        return bool(measured and is_whole_column and not numbers.is_mixed)
+    mostly = cells.share_read(numbers.values) >= MOSTLY or others == 1 < len(read)
+    other_mark = all(
+        is_number(bare_digits(c)) and not re.search("[a-df-zA-DF-Z]", c) for c in cells.filled
+    )
+    return bool(not others or (measured and mostly) or other_mark)
 
-    def _moment(self, formats: list[str], least: float) -> Typed | None:
-        """Read the column as dates, or return None unless a format fits `least` of the cells."""
-        read = {pattern: parse_dates(self.cells.spellings, pattern) for pattern in formats}
-        rows = {pattern: self.counts[np.isfinite(s)].sum() for pattern, s in read.items()}
-        if not rows or max(rows.values()) < least * self.size:
-            if rows and self.counts[np.isfinite(list(read.values())).any(0)].sum() > self.size / 2:
-                bad = np.isnan(read[max(rows, key=rows.__getitem__)]) & ~self.missing
-                if self._nearly_unique():
-                    raise self._error(bad, "is not written like the other dates", "text")
-            return None
-        pattern, *others = (each for each in formats if rows[each] == max(rows.values()))
-        seconds = read[pattern]
-        if (bad := np.isnan(seconds) & ~self.missing).any():
-            raise self._error(bad, f"is no date of the form {pattern}")
-        for other in others:
-            if (differs := (read[other] != seconds) & ~self.missing).any():
-                raise self._error(differs, f"could be {pattern} or {other}", repr(pattern))
-        if "%z" in pattern:
-            log.warning(f"{self.cells.name} has several time zones. Its samples are in UTC.")
-        present = seconds[~self.missing]
-        fractions = (re.search(r":\d\d\.(\d{1,6})", cell) for cell in self.filled[:1000])
-        decimals = max((len(found[1]) for found in fractions if found), default=0)
-        days = np.unique(np.floor(present / DAY))
-        weekdays = np.unique(weekday(present)).astype(int).tolist()
-        column = Moment(
-            **self._common_fields(self.missing),
-            kind="date" if re.search("%[Yy]", pattern) else "time",
-            low=float(present.min()),
-            high=float(present.max()),
-            step=_grid(present, 6)[1] or 1e-6,
-            decimals=decimals,
-            format=as_written(pattern, self.filled, present, decimals),
-            monthly=_day_of_month(present),
-            weekdays=weekdays if len(days) >= 40 and len(weekdays) < 7 else [],
+
+def _category(cells: ColumnCells, kind: str, left_out: np.ndarray | bool = False) -> Typed:
+    # Among words, "none" and "NA" may be meant, so they are kept as they are spelt.
+    truths = cells.filled and {cell.lower() for cell in cells.filled} <= {"true", "false"}
+    gaps = cells.missing if truths else cells.spellings == ""
+    # An accent can be encoded in two ways, which look the same. The commoner stands for both.
+    kept = np.flatnonzero(~(gaps | left_out))
+    by_count = cells.spellings[kept[np.argsort(cells.counts[kept], kind="stable")]]
+    usual = {normalize("NFC", cell): cell for cell in by_count}
+    names = sorted(usual.values(), key=lambda name: normalize("NFC", name))
+    if len(names) > limits.CATEGORIES:
+        fix = f"Give it another type: {cells.advice('identifier')}"
+        origin = f"{cells.sheet.origin}, column {cells.name!r}"
+        raise limits.too_large(origin, "categories", limits.CATEGORIES, fix)
+    indices = {normalize("NFC", name): index for index, name in enumerate(names)}
+    values = np.array(
+        [indices.get(normalize("NFC", cell), np.nan) for cell in cells.spellings], float
+    )
+    column = Category(**cells.fields(gaps), kind=kind, names=names)
+    column.has_gaps = bool(np.isnan(values).any())
+    return column, values
+
+
+def _kind_beside_people(column: Column, cells: ColumnCells, people: list[np.ndarray]) -> str:
+    """Names and codes that go with people one to one identify them too, whatever they look like."""
+    if not people or len(cells.filled) < 10 or personal.is_about_things(cells):
+        return ""
+    is_name = cells.words == "name" and personal.looks_like_names(cells.probe)
+    recurs = isinstance(column, Category) and not cells.is_nearly_unique
+    if not (is_name or recurs) or not any(one_to_one(keys_of(cells), each) for each in people):
+        return ""
+    if personal.looks_like_names(cells.probe):
+        return "name"
+    return "identifier" if all(re.search(r"\d", cell) for cell in cells.probe) else ""
+
+
+def _without_contacts(column: Category, cells: ColumnCells, values: np.ndarray) -> Typed:
+    """An e-mail address that has strayed among categories must not become one."""
+    strays = np.array([personal.holds_contact(cell) for cell in cells.spellings])
+    if not strays.any():
+        return column, values
+    log.warning(
+        f"{cells.name} has e-mail addresses or personal numbers in {cells.counts[strays].sum():,} "
+        f"of its cells, which are taken for gaps. To have them copied: {cells.advice('category')}"
+    )
+    kept, values = _category(cells, column.kind, strays)
+    return replace(kept, storage=replace(kept.storage, categories=None)), values
+
+
+def _mention_doubts(column: Column, cells: ColumnCells) -> None:
+    """These come back as they came, but may not be learnt as they were meant."""
+    if isinstance(column, Category) and column.kind != "code":
+        seen: dict[str, str] = {}
+        for name in column.names:
+            twin = seen.setdefault(normalize("NFKC", name).casefold().strip(". "), name)
+            if twin != name and len(name) > 2:
+                log.warning(f"{column.name} has both {twin!r} and {name!r}, as two categories.")
+                break
+    is_dated = re.search(r"\b(date|day|datum|dob)\b", cells.words)
+    if is_dated and isinstance(column, Number) and 10_000 < column.low <= column.high < 80_000:
+        log.warning(
+            f"{column.name} is read as numbers. If they are a spreadsheet's dates, format them as "
+            "dates there, so that seasons and weekdays are learnt."
         )
-        return column, seconds
-
-
-def _grid(values: np.ndarray, most: int) -> tuple[int, float]:
-    """Return the decimal places that the values need, and the step that they are multiples of."""
-    for decimals in range(most + 1):
-        scaled = values * 10.0**decimals
-        if np.abs(scaled).max() > 2**52:
-            break
-        # The slack is for the noise of sums, as in 0.30000000000000004.
-        if (np.abs(scaled - np.round(scaled)) <= 1e-15 * np.abs(scaled)).all():
-            whole = np.round(scaled).astype(np.int64)
-            # Among few values, a common factor may be chance.
-            factor = np.gcd.reduce(whole - whole.min()) if len(values) >= 10 else 1
-            if most == 6 and len(values) < 10:  # dates: whole days, or whole minutes
-                factor = np.gcd.reduce([*whole, DAY * 10**decimals])
-            return decimals, float(factor or 1) / 10**decimals
-    return most, 0.0
-
-
-def _day_of_month(seconds: np.ndarray) -> str:
-    for name, shift in ("first", 0), ("last", DAY):
-        moments = to_datetimes(seconds + shift)
-        if len(moments) > 1 and (moments == moments.astype("datetime64[M]")).all():
-            return name
-    return ""

@@ -32,9 +32,9 @@ def open_sheet(
     types: dict[str, str],
     sheet: str | None,
     options: dict[str, Any],
+    keep_notes: bool = False,
 ) -> tuple[Sheet, str] | None:
     """Return the cells and the name of the label column; None for a source that is no table."""
-    skipped = tuple(name for name, kind in types.items() if kind == "skip")
     is_name = isinstance(source, str) and source in NAMED
     if isinstance(source, str | PathLike) and not is_name:
         source = Path(source).expanduser() if source else source
@@ -42,7 +42,7 @@ def open_sheet(
         if conditional and label is None:
             raise no_labels("The table", "Name their column with --data.label_column")
         try:
-            cells = read_sheet(source, columns, label, skipped, sheet=sheet, **options)
+            cells = read_sheet(source, columns, label, types, keep_notes, sheet=sheet, **options)
         except OSError as error:
             raise InputError(
                 f"{source} cannot be read ({error}). Check its permissions."
@@ -62,7 +62,7 @@ def open_sheet(
         frame[(label := label or "class")] = table.labels
     else:
         label = None
-    cells = read_sheet(frame, columns, label, skipped)
+    cells = read_sheet(frame, columns, label, types)
     cells.origin = str(source) if isinstance(source, str | Path) else "The array"
     # An array has no identifiers or codes.
     cells.types = {column.name: "number" for column in cells.columns if column.name != label}

@@ -1,5 +1,7 @@
 """Sets a TableGAN's rows beside real ones."""
 
+import logging
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +18,10 @@ from hamgan.tables.draws import draw_rows
 from hamgan.tables.game import TableGAN
 from hamgan.tables.opening import READER_OPTIONS, open_sheet
 from hamgan.tables.pairs import associations, binned
-from hamgan.tables.rereading import values_as
+from hamgan.tables.rereading import values_for
 from hamgan.tables.schema import Schema, digest_of
+
+log = logging.getLogger(__name__)
 
 _GENERATED = 5000
 _MOST_COMPARED = 50_000  # training rows, in the search for the nearest
@@ -36,29 +40,33 @@ def caveat(game: TableGAN) -> str:
 
 def table_section(game: TableGAN, schema: Schema, request: ReportRequest) -> str:
     source, held_out, notices = request.source, request.held_out, request.notices
-    options = request.saved.get("config", {}).get("data", {}).get("init_args", {})
     random = stream(request.seed, "report")
     if message := caveat(game):
         notices.append(message)
     real = None
     try:
-        trained_on = options.get("source") if source is None else source
-        real = random.permutation(_read(schema, trained_on, options))
+        real = random.permutation(real_rows(schema, request))
     except InputError as error:
         if source is not None or held_out is not None:
             raise
-        notices.append(f"Only generated rows are shown. {error} --source names the data.")
+        log.warning(error)  # not in the page: it may quote a file
+        notices.append(
+            "Only generated rows are shown, as the training data was not found. --source names it."
+        )
     if real is not None and digest_of(real) != schema.digest:
         notices.append(
             "The real rows are not the ones that this was trained on, so the figures on copies "
             "and distances do not show what it has memorised. --source names the training data."
         )
-    held = None if held_out is None else random.permutation(_read(schema, held_out, options))
+    held = (
+        None if held_out is None else random.permutation(_read(schema, held_out, _options(request)))
+    )
     made = draw_rows(game.row_maker(), _GENERATED, random, {})
     tables = {"generated": made} if real is None else {"real": real, "generated": made}
     values = {
         "rows": schema.rows,
         "generated": len(made),
+        "people": [c.name for c in schema.columns if isinstance(c, Fresh) and c.role],
         "relations": [relation.describe(schema.names) for relation in schema.relations],
         "charts": [
             column_chart(column, {side: values[:, index] for side, values in tables.items()})
@@ -70,13 +78,28 @@ def table_section(game: TableGAN, schema: Schema, request: ReportRequest) -> str
     return rendered(Path(__file__).with_name("report.html"), values)
 
 
+def real_rows(schema: Schema, request: ReportRequest) -> np.ndarray:
+    """Return the rows of --source, or else those that the checkpoint names, if they are its own."""
+    options = _options(request)
+    source = options.get("source") if request.source is None else request.source
+    rows = _read(schema, source, options)
+    if request.source is None and digest_of(rows) != schema.digest:
+        raise InputError(f"{source} does not hold the rows that this was trained on.")
+    return rows
+
+
+def _options(request: ReportRequest) -> dict[str, Any]:
+    return request.saved.get("config", {}).get("data", {}).get("init_args", {})
+
+
 def _read(schema: Schema, source: object, options: dict[str, Any]) -> np.ndarray:
     if source is None:
         raise InputError("The checkpoint names no file of data.")
     # The options that describe one kind of file may not suit another.
     same_kind = Path(str(source)).suffix == Path(str(options.get("source"))).suffix
     own = options if same_kind else {}
-    found = open_sheet(
+    opened = partial(
+        open_sheet,
         source,
         schema.conditional,
         options.get("columns") if isinstance(options.get("columns"), list) else None,
@@ -85,9 +108,9 @@ def _read(schema: Schema, source: object, options: dict[str, Any]) -> np.ndarray
         own.get("sheet"),
         {key: own.get(key) for key in READER_OPTIONS},
     )
-    if found is None:
+    if (found := opened()) is None:
         raise InputError(f"There is no table {source}.")
-    return values_as(schema.columns, found[0])
+    return values_for(schema, found[0], opened)
 
 
 def _pairs(schema: Schema, tables: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -112,6 +135,7 @@ def _checks(
     judged, compared = real if held is None else held, real[:_MOST_COMPARED]
     own = scores.nearest_distances(schema.columns, compared, held)
     distances = {"real": own, "generated": scores.nearest_distances(schema.columns, compared, made)}
+    near = np.quantile(own, 0.05) + 1e-6  # the search rounds a distance of 0
     enough = len(judged) >= scores.LEAST_ROWS
     return {
         "held_out": 0 if held is None else len(held),
@@ -121,5 +145,6 @@ def _checks(
             "generated": scores.copy_share(made, real),
         },
         "distances": {side: np.quantile(d, [0.05, 0.5]).tolist() for side, d in distances.items()},
+        "near": {side: float(np.mean(d <= near)) for side, d in distances.items()},
         "chart": distance_chart(distances),
     }

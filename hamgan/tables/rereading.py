@@ -1,13 +1,21 @@
-"""Reads cells as columns whose types are known already, to set them beside generated rows."""
+"""Reads cells as columns whose types are known already: to resume, or to judge generated rows."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from hamgan.sources.sheets.cells import Sheet
-from hamgan.sources.sheets.csv_numbers import is_missing, parse_numbers, without_unit
+from hamgan.sources.sheets.csv_numbers import is_missing
 from hamgan.sources.sheets.numeric_table import find_column
 from hamgan.support.errors import InputError
-from hamgan.tables.column_types import Category, Column, Moment, Number
-from hamgan.tables.dates import parse_dates
+from hamgan.tables.column_types import Category, Column, Fresh, Number, Ordered
+from hamgan.tables.number_forms import NumberForm
+from hamgan.tables.personal import NOBODY, holds_contact
+from hamgan.tables.schema import Schema
+from hamgan.tables.spelling import Spelling
 
 
 def values_as(columns: list[Column], sheet: Sheet) -> np.ndarray:
@@ -16,30 +24,55 @@ def values_as(columns: list[Column], sheet: Sheet) -> np.ndarray:
     for column in columns:
         cells = sheet.columns[find_column(names, column.name, sheet.origin)]
         gaps = np.array(list(map(is_missing, cells.spellings)))
-        values = np.where(gaps, np.nan, 0.0)
         if isinstance(column, Category):
-            values = np.array(_categories(column, cells.spellings))
-        elif isinstance(column, Number):
-            bare = map(without_unit, cells.spellings)
-            values = np.array(parse_numbers(bare, sheet.decimal or column.decimal))
-            values = np.round(values, column.decimals) if column.step else values
-        elif isinstance(column, Moment):
-            values = parse_dates(cells.spellings, column.format)
-            if (np.isnan(values) & ~gaps).any():  # from a workbook, or Parquet
-                values = parse_dates(cells.spellings, "ISO8601")
-        if (bad := np.isnan(values) & ~gaps).any():
-            problem = f"is no {column.kind}, as it was in training. Give a table of the same kind"
-            raise sheet.fault(cells, int(bad.argmax()), problem)
+            values = np.array([_category(column, cell) for cell in cells.spellings], float)
+        elif isinstance(column, Ordered):
+            values = _with_decimal(column, sheet.decimal).read(cells.spellings)
+            if isinstance(column, Number) and column.step:
+                values = np.round(values, _places(column)) + 0.0
+            if (bad := np.isnan(values) & ~gaps).any():
+                problem = f"is no {column.kind}, as it was in training"
+                fix = "Give a table of the same kind"
+                raise sheet.fault(cells, int(bad.argmax()), f"{problem}. {fix}")
+        else:
+            if isinstance(column, Fresh) and column.role:
+                gaps |= [cell.lower() in NOBODY for cell in cells.spellings]
+            values = np.where(gaps, np.nan, 0.0)
         found.append(values[cells.codes])
     return np.stack(found, axis=1)
 
 
-def _categories(column: Category, spellings: list[str]) -> list[float]:
-    indices: dict[str, float] = {"": np.nan, column.gap: np.nan}
-    indices |= {name: index for index, name in enumerate(column.names)}
-    for spelling in [each for each in spellings if each not in indices][:100]:
-        try:  # TRUE for True, or 1.0 for 1
-            indices[spelling] = column.value_of(spelling)
-        except InputError:
-            continue
-    return [indices.get(spelling, len(column.names)) for spelling in spellings]
+def values_for(schema: Schema, sheet: Sheet, opened: Callable[..., Any]) -> np.ndarray:
+    """A run of format 1 may have taken notes for rows, so then the table is `opened` with them."""
+
+    def fits(sheet: Sheet) -> bool:
+        names = [cells.name for cells in sheet.columns]
+        return names == schema.names and len(sheet.columns[0].codes) == schema.rows
+
+    if not fits(sheet):
+        with suppress(InputError):
+            whole = opened(keep_notes=True)[0]
+            sheet = whole if fits(whole) else sheet
+    return values_as(schema.columns, sheet)
+
+
+def _places(column: Number) -> int:
+    """Return the decimal places that the values need, without the zeros that are written."""
+    grid = np.array([column.low, column.step])
+    return next(
+        (k for k in range(column.decimals) if (grid.round(k) == grid).all()), column.decimals
+    )
+
+
+def _category(column: Category, cell: str) -> float:
+    if cell and (index := column.index_of(cell)) is not None:
+        return index
+    return np.nan if is_missing(cell) or holds_contact(cell) else len(column.names)
+
+
+def _with_decimal(column: Ordered, decimal: str | None) -> Ordered:
+    forms = [
+        replace(form, decimal=decimal) if decimal and isinstance(form, NumberForm) else form
+        for form in column.spelling.forms
+    ]
+    return replace(column, spelling=Spelling(forms, column.spelling.bounds))

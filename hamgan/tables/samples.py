@@ -62,7 +62,9 @@ def sample_table(
             "Rows come from a TableGAN that has been fitted on a TableDataModule, or from its "
             "checkpoint. For any other GAN, use hamgan.sample."
         )
-    return game.schema.frame(TableSampler(game, game.schema).rows(count, seed, where or {}, out))
+    return game.schema.frame(
+        TableSampler(game, game.schema).rows(count, seed, where or {}, out), seed
+    )
 
 
 @sampler_for.register
@@ -146,7 +148,7 @@ class TableSampler:
         if message := caveat(self.game):
             log.warning(message)
         if out is not None:
-            write_table(Path(out), schema, values)
+            write_table(Path(out), schema, values, seed)
         return values
 
     def _where(self, request: SampleRequest) -> dict[str, Any]:

@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 
 from hamgan.support.formats import check_format
-from hamgan.tables.column_types import Category, Column, Fresh, Moment, Number, Ordered
+from hamgan.tables.column_types import Column, Moment, Ordered
 from hamgan.tables.dates import DAY
+from hamgan.tables.frames import to_frame
 from hamgan.tables.relations import Exclusion, Lookup, Order, Relation, SharedGaps, Sum, gaps_last
 from hamgan.tables.slots import Slot
+from hamgan.tables.stored_columns import restored_column, stored_column
 
-SCHEMA_FORMAT = 1
+SCHEMA_FORMAT = 2
 #: Stored files hold these names, so they stay when a class is renamed.
 _STORED = {
-    "category": Category,
-    "number": Number,
-    "moment": Moment,
-    "fresh": Fresh,
     "lookup": Lookup,
     "sum": Sum,
     "order": Order,
@@ -167,17 +165,16 @@ class Schema:
         indices = self.number_columns() or []
         return np.stack([self.columns[k].numbers(values[:, k]) for k in indices], axis=1)
 
-    def frame(self, values: np.ndarray) -> Any:
-        import pandas as pd
-
-        return pd.DataFrame({c.name: c.series(values[:, k]) for k, c in enumerate(self.columns)})
+    def frame(self, values: np.ndarray, seed: int = 0) -> Any:
+        return to_frame(self.columns, values, seed)
 
     @cached_property
     def stored(self) -> dict[str, Any]:
         """The schema as a checkpoint stores it. One string loads much faster than lists do."""
         names = {kind: name for name, kind in _STORED.items()}
         plain = asdict(self)
-        for key in "columns", "relations":
+        plain["columns"] = list(map(stored_column, self.columns))
+        for key in ["relations"]:
             for part, fields in zip(getattr(self, key), plain[key], strict=True):
                 fields["type"] = names[type(part)]
         return {"format": SCHEMA_FORMAT, "json": json.dumps(plain)}
@@ -186,7 +183,8 @@ class Schema:
     def restored(cls, stored: dict[str, Any]) -> "Schema":
         check_format("The checkpoint's table", stored.get("format"), SCHEMA_FORMAT)
         plain = json.loads(stored["json"])
-        for key in "columns", "relations":
+        plain["columns"] = list(map(restored_column, plain["columns"]))
+        for key in ["relations"]:
             plain[key] = [_STORED[fields.pop("type")](**fields) for fields in plain[key]]
         plain["slots"] = [Slot(**fields) for fields in plain["slots"]]
         return cls(**plain)

@@ -52,12 +52,12 @@ def nearest_distances(
     """
     from sklearn.neighbors import NearestNeighbors
 
-    search = NearestNeighbors(algorithm="brute").fit(_points(columns, trained, trained))
-    asked = _points(columns, trained, (trained if rows is None else rows)[:_MOST_ROWS])
+    search = NearestNeighbors(algorithm="brute").fit(points(columns, trained, trained))
+    asked = points(columns, trained, (trained if rows is None else rows)[:_MOST_ROWS])
     return search.kneighbors(asked, 2 if rows is None else 1)[0][:, -1]
 
 
-def _points(columns: list[Column], real: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def points(columns: list[Column], real: np.ndarray, rows: np.ndarray) -> np.ndarray:
     parts = []
     for column, known, values in zip(columns, real.T, rows.T, strict=True):
         known = known[~np.isnan(known)]

@@ -10,7 +10,8 @@ import numpy as np
 from hamgan.sources.sheets.csv_layout import split_header
 from hamgan.sources.sheets.csv_numbers import is_missing, is_number, parse_numbers, proves_decimal
 from hamgan.sources.sheets.csv_text import Row, decode, split_rows
-from hamgan.sources.sheets.limits import FILE_BYTES, check_size, too_large
+from hamgan.sources.sheets.limits import FILE_BYTES, too_large
+from hamgan.sources.sheets.notes import without_notes
 from hamgan.sources.sheets.numeric_table import (
     Columns,
     Table,
@@ -32,6 +33,7 @@ def read_rows(
     decimal: str | None = None,
     header: bool | None = None,
     mixed: bool = False,
+    keep_notes: bool = False,
 ) -> tuple[list[str], list[Row], str]:
     """Return the header's names ("" where there is none), the rows of data and the delimiter."""
     if decimal is not None:
@@ -41,11 +43,9 @@ def read_rows(
     if mixed and path.stat().st_size > FILE_BYTES:
         raise too_large(str(path), "bytes", FILE_BYTES)
     text = decode(path, encoding)
-    if mixed:  # before the slow work of splitting it
-        middle = text[len(text) // 2 :][: 2**20].split("\n")[1:50]
-        width = min((max(map(line.count, ",;\t|")) for line in middle if line), default=0) + 1
-        check_size(str(path), text.count("\n") - 1, 1 if '"' in text else width)
     rows, separator = split_rows(text, path, delimiter, decimal, mixed)
+    if mixed and not keep_notes:
+        rows = without_notes(rows, str(path))
     written, rows = split_header(rows, path, header, mixed)
     if not any(written) and delimiter is None and decimal != ".":
         _check_not_one_column(rows, separator, path)
@@ -88,8 +88,8 @@ def _check_not_one_column(rows: list[Row], separator: str, path: Path) -> None:
         if all(map(is_number, lines)):
             raise InputError(
                 f"{path}, line {rows[0].line}: {separator.join(rows[0].cells)!r} could be one "
-                f"number or several. Set --data.delimiter {separator!r} for several columns, or "
-                "--data.delimiter ';' for one."
+                f'number or several. Set --data.delimiter "{separator}" for several columns, or '
+                '--data.delimiter ";" for one.'
             )
 
 
@@ -107,13 +107,13 @@ def detect_decimal(cells: Iterable[tuple[int, str]], separator: str, path: str) 
     if doubt:
         raise InputError(
             f"{path}, line {doubt[0]}: the mark in {doubt[1]!r} could be a decimal mark or "
-            "separate thousands. Set --data.decimal to '.' or ','."
+            'separate thousands. Set --data.decimal "." or --data.decimal ",".'
         )
     if separator == "\t" and "." in unclear:
         line, cell = unclear["."]
         log.warning(
             f"{path}, line {line}: the point in {cell!r} is read as a decimal mark. If it "
-            "separates thousands, set --data.decimal ','."
+            'separates thousands, set --data.decimal ",".'
         )
     return "."
 

@@ -150,8 +150,8 @@ def _with_equal_widths(rows: list[Row], path: Path) -> list[Row]:
     """Allow spare delimiters at the ends of rows, but no other difference in width."""
     first = rows[0]
     width = len(first.cells)
-    while not first.cells[width - 1] and not any(any(row.cells[width - 1 :]) for row in rows):
-        width -= 1
+    if not first.cells[-1]:
+        width = min(width, max(map(_used_width, rows)))
     for row in rows:
         if len(row.cells) < width or any(row.cells[width:]):
             raise InputError(
@@ -160,6 +160,10 @@ def _with_equal_widths(rows: list[Row], path: Path) -> list[Row]:
             )
         del row.cells[width:]
     return rows
+
+
+def _used_width(row: Row) -> int:
+    return next((len(row.cells) - k for k, cell in enumerate(reversed(row.cells)) if cell), 1)
 
 
 def _report_gaps(rows: list[Row], path: Path) -> None:

@@ -5,17 +5,17 @@ from collections.abc import Iterable
 
 _SPACERS = " '’\u00a0\u202f\u2009"
 _THOUSANDS = {".": "," + _SPACERS, ",": "." + _SPACERS}
+_LAKHS = {".": "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}", ",": ""}  # 12,34,567
 _PATTERNS = {
     decimal: re.compile(
-        rf"[-+−]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{marks}][0-9]{{3}})+)(?:[{decimal}][0-9]*)?"
-        rf"|[{decimal}][0-9]+)(?:[eE][-+−]?[0-9]+)?"
+        rf"[-+−]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{marks}][0-9]{{3}})+{_LAKHS[decimal]})"
+        rf"(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+−]?[0-9]+)?"
     )
     for decimal, marks in _THOUSANDS.items()
 }
 _TO_PLAIN = {
     decimal: str.maketrans(f"{decimal}−", ".-", marks) for decimal, marks in _THOUSANDS.items()
 }
-UNITS = re.compile(r"([-+−]?)([$€£¥₹] ?)?(.*?)(\s?[%$€£¥₹])?", re.DOTALL)
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "?", "-", ".", "inf", "-inf", "#n/a", "#div/0!"}
 
 
@@ -38,11 +38,3 @@ def proves_decimal(cell: str) -> str | None:
     """Return the decimal mark, if the cell is a number under only one. 1,234 fits both."""
     point, comma = _PATTERNS["."].fullmatch(cell), _PATTERNS[","].fullmatch(cell)
     return None if bool(point) == bool(comma) else "." if point else ","
-
-
-def without_unit(cell: str) -> str:
-    """Remove a currency sign or a percent sign."""
-    if cell[:1].isdigit() and cell[-1].isdigit():
-        return cell
-    parts = UNITS.fullmatch(cell)
-    return parts[1] + parts[3] if parts else cell

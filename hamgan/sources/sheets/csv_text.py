@@ -8,10 +8,12 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from hamgan.sources.sheets import limits
 from hamgan.sources.sheets.csv_numbers import is_number
 from hamgan.sources.sheets.limits import FILE_BYTES, too_large
 from hamgan.support.errors import InputError
@@ -25,6 +27,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp850", "mac_roman")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 ONE_COLUMN = "\x1f"  # A delimiter that no table has.
 
@@ -92,15 +95,30 @@ def _detect_encoding(content: bytes, path: Path) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         cause = f"{path}, line {line} is not UTF-8"
-        fix = "set --data.encoding (such as cp1250, cp1251 or cp932), or save it as UTF-8"
-        if not content.decode("utf-8", "ignore").isascii():
+        readings = _readings(content, error.start)
+        fix = f"save it as UTF-8, or give the one of these that reads right: {readings}"
+        runs = re.findall(rb"[\x80-\xff]+", content[error.start :][: 2**20])
+        valid = sum(len(run.decode("utf-8", "ignore")) > 0 for run in runs)
+        if not content[: error.start].isascii() or valid > len(runs) / 10:
             raise InputError(f"{cause}, though other parts may be. Edit it, or {fix}.") from error
         # Western languages seldom have three letters in a row from outside ASCII.
-        if re.search(rb"[\x80-\xff]{3}", content):
+        if sum(len(run) > 2 for run in runs) > len(runs) / 4 or "cp1252" not in readings:
             raise InputError(f"{cause}, and its code page is unknown: {fix}.") from error
         log.warning(f"{cause}, so it is read as Windows-1252. If names look wrong, {fix}.")
         return "cp1252"
     return "utf-8"
+
+
+def _readings(content: bytes, place: int) -> str:
+    """List the code pages that fit the file, each with what it makes of the letters at `place`."""
+    letters = re.match(rb"[\x80-\xff@-z]{1,8}", content[place : place + 8])
+    found = []
+    for encoding in _CODE_PAGES:
+        with suppress(UnicodeError):
+            content.decode(encoding)
+            shown = letters[0].decode(encoding, "ignore") if letters else ""
+            found.append(f"--data.encoding {encoding} ({shown!r})")
+    return ", ".join(found)
 
 
 def split_rows(
@@ -116,10 +134,31 @@ def split_rows(
         raise InputError(
             f"--data.delimiter must be one character, tab or space; got {delimiter!r}."
         )
+    if mixed:
+        _check_size(text, path, delimiter)
     rows = list(_rows(text, path, delimiter))
     if '"' in text:
         _check_quotes_close(rows, delimiter, path)
     return rows, delimiter
+
+
+def _check_size(text: str, path: Path, delimiter: str) -> None:
+    """Refuse too many cells before they fill the memory."""
+    lines, marks = text.count("\n") - 1, text.count(delimiter)
+    if lines <= limits.ROWS and lines + marks <= limits.CELLS:
+        return
+    if '"' not in text and delimiter != " ":
+        limits.check_size(str(path), lines, 1 + marks // max(lines + 1, 1))
+    # Quotes may hide delimiters and line ends, so these rows are counted, but not kept.
+    rows = cells = 0
+    with suppress(csv.Error):  # which `_rows` reports
+        for row in csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True):
+            rows, cells = rows + bool(row), cells + len(row)
+            limits.check_size(str(path), rows - 1, cells // max(rows, 1))
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (line[0] for line in re.finditer(r".*\n|.+", text))
 
 
 def _detect_delimiter(text: str, path: Path, decimal: str | None, mixed: bool) -> str:
@@ -169,7 +208,7 @@ def _is_one_column_with_commas(rows: list[Row], decimal: str | None) -> bool:
 
 
 def _rows(text: str, path: Path, delimiter: str) -> Iterator[Row]:
-    lines: Iterator[str] = (line[0] for line in re.finditer(r".*\n|.+", text))
+    lines = _lines(text)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

@@ -1,52 +1,25 @@
-"""Turns workbooks, Parquet files and DataFrames into cells."""
+"""Turns Parquet files and DataFrames into cells."""
 
-import datetime
-import logging
+import base64
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hamgan.sources.sheets.cells import Cells
+from hamgan.sources.sheets.cells import Cells, Storage, as_text
 from hamgan.sources.sheets.csv_text import Row
 from hamgan.sources.sheets.limits import check_size
 from hamgan.sources.sheets.numeric_table import tidy_name
+from hamgan.sources.sheets.workbooks import Page
 from hamgan.support.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-log = logging.getLogger(__name__)
-
 
 def workbook_rows(path: Path, sheet: str | None) -> list[Row]:
-    """Return the non-empty rows of the named sheet, or else of the first sheet that has any."""
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        book = CalamineWorkbook.from_path(str(path))
-        names = book.sheet_names
-        if sheet is not None and sheet not in names:
-            raise InputError(f"{path} has no sheet {sheet!r}. Choose from {names}.")
-        pages = (book.get_sheet_by_name(name) for name in ([sheet] if sheet else names))
-        page = next((page for page in pages if page.height), None)
-        if page is None:
-            return []
-        check_size(str(path), page.height, page.width)
-        values = page.to_python(skip_empty_area=False)
-    except CalamineError as error:
-        raise InputError(
-            f"{path} cannot be read as a workbook ({error}). Save it again, without a password."
-        ) from error
-    if sheet is None and len(names) > 1:
-        log.warning(f"{path}: the sheet {page.name!r} is read. --data.sheet chooses another.")
-    rows = (Row(k + 1, list(map(_workbook_cell, cells))) for k, cells in enumerate(values))
-    return [row for row in rows if any(row.cells)]
-
-
-def _workbook_cell(value: object) -> str:
-    # A workbook shows 15 digits, and has no whole numbers of its own.
-    return f"{value:.15g}" if isinstance(value, float) else _as_text(value).strip()
+    return Page(path, sheet).rows
 
 
 def read_parquet(path: Path) -> "pd.DataFrame":
@@ -56,9 +29,21 @@ def read_parquet(path: Path) -> "pd.DataFrame":
     try:
         with parquet.ParquetFile(path) as file:
             check_size(str(path), file.metadata.num_rows, file.metadata.num_columns)
-            return file.read(use_pandas_metadata=True).to_pandas()
+            table = file.read(use_pandas_metadata=True)
+        frame = table.to_pandas()
     except pyarrow.ArrowException as error:
         raise InputError(f"{path} cannot be read as Parquet ({error}). Write it again.") from error
+    for name, array in zip(table.column_names, table.columns, strict=True):
+        has_gaps = array.null_count and pyarrow.types.is_integer(array.type)
+        if has_gaps and name in frame and frame[name].dtypes == np.float64:
+            frame[name] = _from_arrow(array).array
+    return frame
+
+
+def parquet_types(path: Path) -> dict[str, Any]:
+    from pyarrow import parquet
+
+    return {tidy_name(field.name): field.type for field in parquet.read_schema(path)}
 
 
 def frame_columns(frame: "pd.DataFrame", origin: str) -> tuple[list[str], list["pd.Series"]]:
@@ -74,32 +59,58 @@ def frame_columns(frame: "pd.DataFrame", origin: str) -> tuple[list[str], list["
     return names, [frame.iloc[:, index] for index in range(len(names))]
 
 
-def series_cells(name: str, series: "pd.Series", origin: str) -> Cells:
+def series_cells(name: str, series: "pd.Series", arrow: Any = None) -> Cells | None:
+    """Return None for a column of lists or the like. `arrow` is its type in a Parquet file."""
     import pandas as pd
+    import pyarrow
 
-    dtype = str(series.dtype)
-    if dtype == "category" and series.cat.categories.dtype.kind in "iuf":
-        dtype += f" of {series.cat.categories.dtype}"
+    if is_arrow_backed := isinstance(series.dtype, pd.ArrowDtype):
+        arrow, series = series.dtype.pyarrow_dtype, _from_arrow(pyarrow.array(series))
+    storage = Storage(dtype_name(series), is_arrow_backed=is_arrow_backed)
+    if arrow is not None:
+        schema = pyarrow.schema([("", arrow)]).serialize()
+        storage = replace(storage, arrow=base64.b64encode(schema).decode())
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        categories = [as_text(each) for each in series.cat.categories]
+        storage = replace(storage, categories=categories, ordered=bool(series.cat.ordered))
     if isinstance(series.dtype, pd.DatetimeTZDtype):
-        series = series.dt.tz_localize(None)  # local time; `dtype` keeps the zone
+        series = series.dt.tz_localize(None)  # local time; the storage keeps the zone
     try:
         codes, values = pd.factorize(series)
-    except (TypeError, NotImplementedError) as error:
-        raise InputError(
-            f"{origin}, column {name!r} holds lists or other objects. Give each cell one value, "
-            f"or leave the column out with --data.types '{{{name}: skip}}'."
-        ) from error
+    except (TypeError, NotImplementedError):
+        return None
     # Keep numpy's own scalars, as a float32 has fewer digits than the Python float made from it.
-    values = list(values.to_numpy() if dtype.lower().startswith("float") else values)
-    if dtype == "object" and values and not all(isinstance(value, str) for value in values):
-        dtype = "date" if all(type(value) is datetime.date for value in values) else ""
-    cells = Cells.of(name, [*map(_as_text, values), *[""] * bool((codes < 0).any())])
-    return Cells(name, cells.spellings, cells.codes[codes], dtype)
+    values = list(values.to_numpy() if storage.dtype.lower().startswith("float") else values)
+    cells = Cells.of(name, [*map(as_text, values), *[""] * bool((codes < 0).any())])
+    return Cells(name, cells.spellings, cells.codes[codes], storage)
 
 
-def _as_text(value: object) -> str:
-    if isinstance(value, datetime.datetime):
-        return datetime.datetime.isoformat(value, " ")
-    if isinstance(value, np.floating) and value.dtype != np.float64:
-        return str(value)
-    return repr(float(value)) if isinstance(value, float) else str(value)
+def dtype_name(series: "pd.Series") -> str:
+    """Return the name of the type, with that of the categories or the objects that it holds."""
+    name = str(series.dtype)
+    if name == "category":
+        inner = dtype_name(series.cat.categories.to_series())
+        return name if Storage(inner).is_text else f"category of {inner}"
+    if name != "object":
+        return name
+    kinds = sorted({type(value).__name__ for value in series.dropna()})
+    return name if kinds in ([], ["str"]) else f"object of {' and '.join(kinds)}"
+
+
+def arrow_type(stored: str) -> Any:
+    """Return the type that `Storage.arrow` stands for."""
+    import pyarrow
+
+    return pyarrow.ipc.read_schema(pyarrow.py_buffer(base64.b64decode(stored))).field(0).type
+
+
+def _from_arrow(array: Any) -> "pd.Series":
+    """Whole numbers stay whole beside gaps."""
+    import pandas as pd
+    import pyarrow
+
+    if pyarrow.types.is_integer(array.type):
+        return array.to_pandas(types_mapper=pd.ArrowDtype).astype(
+            str(array.type).title().replace("Uint", "UInt")
+        )
+    return array.to_pandas()

@@ -1,5 +1,6 @@
 """The largest tables that are taken. Past these sizes the refusal comes at once."""
 
+from hamgan.sources.sheets.advice import sentence
 from hamgan.support.errors import InputError
 
 FILE_BYTES = 2**30
@@ -19,4 +20,6 @@ def check_size(origin: str, rows: int, columns: int) -> None:
 def too_large(
     origin: str, what: str, limit: int, fix: str = "Give a random part of its rows"
 ) -> InputError:
-    return InputError(f"{origin} has more than {limit:,} {what}, which is the limit. {fix}.")
+    return InputError(
+        f"{origin} has more than {limit:,} {what}, which is the limit. {sentence(fix)}"
+    )

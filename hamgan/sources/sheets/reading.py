@@ -1,7 +1,6 @@
 """Opens a table of any kind: text, a workbook, Parquet or a DataFrame."""
 
 import logging
-import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -9,19 +8,20 @@ from typing import Any
 import numpy as np
 
 from hamgan.sources.sheets import limits
-from hamgan.sources.sheets.cells import Cells, Sheet
+from hamgan.sources.sheets.cells import Cells, Sheet, Storage
 from hamgan.sources.sheets.csv_file import numeric_table, read_rows
 from hamgan.sources.sheets.csv_layout import split_header
 from hamgan.sources.sheets.csv_text import ONE_COLUMN, Row
-from hamgan.sources.sheets.frames import frame_columns, read_parquet, series_cells, workbook_rows
+from hamgan.sources.sheets.frames import frame_columns, parquet_types, read_parquet, series_cells
+from hamgan.sources.sheets.notes import without_further_headers, without_notes, without_totals
 from hamgan.sources.sheets.numeric_table import Columns, Table, choose_columns, find_column
+from hamgan.sources.sheets.workbooks import Page
 from hamgan.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
 _TEXT = tuple(kind + packed for kind in (".csv", ".tsv", ".txt") for packed in ("", ".gz"))
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_TOTAL = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|totale|totaal):?")
 _PARQUET = (".parquet", ".pq")
 
 
@@ -59,37 +59,62 @@ def read_sheet(
     source: Any,
     columns: Columns = None,
     label_column: str | None = None,
-    skipped: tuple[str, ...] = (),
+    types: dict[str, str] | None = None,
+    keep_notes: bool = False,
     **options: Any,
 ) -> Sheet:
-    """Read the chosen columns as text. `options` are those for this kind of source."""
-    origin = origin_of(source)
+    """Read the chosen columns as text, but for those whose `types` are "skip".
+
+    `options` are those for this kind of source. With `keep_notes`, only a title and a last row of
+    totals are skipped, as they were for the runs whose tables have format 1.
+    """
+    sheet = Sheet(origin_of(source), [], asked=dict(types or {}))
     options = {key: value for key, value in options.items() if value is not None}
-    choice = columns, label_column, skipped, origin
+    origin, page = sheet.origin, None
     if not _ends_in(source, _TEXT + _WORKBOOKS):
         check_options(options, (), origin)
-        frame = read_parquet(source) if isinstance(source, Path) else source
-        names, series = frame_columns(frame, origin)
-        names = [name or f"column_{index + 1}" for index, name in enumerate(names)]
-        chosen = _chosen(names, *choice)
-        return Sheet(origin, [series_cells(names[p], series[p], origin) for p in chosen])
+        sheet.columns = _typed_columns(source, columns, label_column, sheet)
+        return sheet
     if _ends_in(source, _TEXT):
         check_options(options, ("encoding", "delimiter", "decimal", "header"), origin)
-        written, rows, delimiter = read_rows(source, **options, mixed=True)
-        decimal = options.get("decimal")
+        written, rows, delimiter = read_rows(source, **options, mixed=True, keep_notes=keep_notes)
+        sheet.delimiter = "," if delimiter == ONE_COLUMN else delimiter
+        sheet.decimal = options.get("decimal")
     else:
         check_options(options, ("header", "sheet"), origin)
-        rows, delimiter, decimal = workbook_rows(source, options.get("sheet")), ",", "."
+        page = Page(source, options.get("sheet"))
+        rows = page.rows if keep_notes else without_notes(page.rows, origin)
         written, rows = split_header(rows, source, options.get("header"), mixed=True)
-    rows = _without_totals(rows, origin)
-    names = [name or f"column_{index + 1}" for index, name in enumerate(written)]
-    found = []
-    for index in _chosen(names, *choice):
+    if any(written) and not keep_notes and options.get("header") is None:
+        written, rows = without_further_headers(written, rows, origin)
+    rows = without_totals(rows, origin, keep_notes)
+    places = page.places if page else range(len(written))
+    names = [name or f"column_{place + 1}" for place, name in zip(places, written, strict=False)]
+    formats = page.cell_formats(rows[0].line) if page else [""] * len(names)
+    for index in _chosen(names, columns, label_column, sheet):
         cells = Cells.of(names[index], [row.cells[index] for row in rows])
+        cells.storage = Storage(cell_format=formats[index])
         if written[index] or columns is not None or _is_data(cells, any(written), origin):
-            found.append(cells)
-    lines = np.array([row.line for row in rows])
-    return Sheet(origin, found, lines, "," if delimiter == ONE_COLUMN else delimiter, decimal)
+            sheet.columns.append(cells)
+    sheet.lines = np.array([row.line for row in rows])
+    return sheet
+
+
+def _typed_columns(source: Any, columns: Columns, label: str | None, sheet: Sheet) -> list[Cells]:
+    frame = read_parquet(source) if isinstance(source, Path) else source
+    arrow_types = parquet_types(source) if isinstance(source, Path) else {}
+    names, series = frame_columns(frame, sheet.origin)
+    names = [name or f"column_{index + 1}" for index, name in enumerate(names)]
+    found = []
+    for index in _chosen(names, columns, label, sheet):
+        name = names[index]
+        if (cells := series_cells(name, series[index], arrow_types.get(name))) is None:
+            raise InputError(
+                f"{sheet.origin}, column {name!r} holds lists or other objects. Give each cell one "
+                f"value, or leave the column out: {sheet.advice(name, 'skip')}"
+            )
+        found.append(cells)
+    return found
 
 
 def check_options(given: dict[str, Any], accepted: tuple[str, ...], origin: str) -> None:
@@ -98,10 +123,9 @@ def check_options(given: dict[str, Any], accepted: tuple[str, ...], origin: str)
             raise InputError(f"--data.{key} does not apply to {origin}. Leave it out.")
 
 
-def _chosen(
-    names: list[str], columns: Columns, label: str | None, skipped: tuple[str, ...], origin: str
-) -> list[int]:
+def _chosen(names: list[str], columns: Columns, label: str | None, sheet: Sheet) -> list[int]:
     """Return the columns' indices in the file's order, or as asked for with the label last."""
+    origin, skipped = sheet.origin, [name for name, kind in sheet.asked.items() if kind == "skip"]
     if columns is None and len(names) - len(skipped) > limits.COLUMNS:
         raise limits.too_large(origin, "columns", limits.COLUMNS, "Choose some in --data.columns")
     chosen = choose_columns(names, columns, label, origin)
@@ -112,16 +136,6 @@ def _chosen(
     if not chosen:
         raise InputError(f"{origin}: no column is left to train on. Skip fewer in --data.types.")
     return chosen
-
-
-def _without_totals(rows: list[Row], origin: str) -> list[Row]:
-    """Drop a last row that begins with a word for a total, if no other row has it there."""
-    line, cells = rows[-1]
-    index, first = next((index, cell) for index, cell in enumerate(cells) if cell)
-    if not _TOTAL.fullmatch(first) or sum(row.cells[index] == first for row in rows) > 1:
-        return rows
-    log.warning(f"{origin}, line {line} is taken for a row of totals and skipped.")
-    return rows[:-1] or rows
 
 
 def _is_data(unnamed: Cells, has_header: bool, origin: str) -> bool:
