@@ -29,7 +29,7 @@ from hamgan.solver.optimizers import for_each_player, plain_momentum, rescale
 from hamgan.solver.protocol import UpdateRule
 from hamgan.solver.rule import Rule, Turn
 from hamgan.solver.step_size import choose_step_size
-from hamgan.support.errors import DivergedError, InputError, warn
+from hamgan.support.errors import SMALLER_STEP, DivergedError, InputError, warn
 from hamgan.support.formats import check_storable
 from hamgan.support.private import tree_map_only
 
@@ -269,8 +269,9 @@ class Solver:
         losses = sum(each_loss)
         if not (math.isfinite(losses) and math.isfinite(sum_after)):
             what = "A parameter" if math.isfinite(losses) else "A loss"
-            message = f"{what} stopped being finite at step {draw.step + 1}. {self._cause(x, draw)}"
-            raise DivergedError(message, draw.step + 1)
+            cause = self._cause(x, draw)
+            message = f"{what} stopped being finite at step {draw.step + 1}. {cause}"
+            raise DivergedError(message, draw.step + 1, blames_step_size=cause == SMALLER_STEP)
         self._notice_outside_change(before)
         self._sum_of_x = sum_after
 
