@@ -266,7 +266,10 @@ class GAN(Game):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self.average_head_start = checkpoint.get("hamgan", {}).get("average_head_start", 0)
+        saved = checkpoint.get("hamgan", {})
+        self.average_head_start = saved.get("average_head_start", 0)
+        if self._is_fitting() and "spec" in saved:
+            self._resize(DataSpec.from_dict(saved["spec"]))
 
     @torch.no_grad()
     def generate(self, latents: Tensor, labels: Tensor | None = None) -> Tensor:
@@ -317,6 +320,15 @@ class GAN(Game):
         if not hasattr(self, "spec") and "spec" in description:
             self.build(DataSpec.from_dict(description["spec"]), description["latent_dim"])
             self._sample_mode = self._sample_mode or description.get("sample_mode")
+
+    def _resize(self, spec: DataSpec) -> None:
+        """Size the shipped networks as a resumed run had them: its data is restored only later."""
+        if (spec.shape, len(spec.classes)) != (self.spec.shape, len(self.spec.classes)):
+            for network in self.generator, self.discriminator, self.average:
+                if isinstance(network, SizedNetwork):
+                    like = next(network.parameters())
+                    network.build(spec, math.prod(shape_of(self.latent_dim)))
+                    network.to(like).requires_grad_(network is not self.average)
 
     def _forward(self, batch: Sequence[Tensor]) -> Forward:
         real, latents, *condition = batch

@@ -174,10 +174,12 @@ def _as_onnx(program: ExportedProgram, names: list[str]) -> tuple[bytes, Run]:
 
 def _outputs(sampler: Sampler, run: Run, batches: tuple[int, ...]) -> list[Tensor]:
     """Return the samples of the file, of `sample` and of another seed, in training's units."""
-    found, wanted, again = [], [], []
+    spec, found, wanted, again = cast(DataSpec, sampler.module().spec), [], [], []
     for count in batches:
         latents, *second = _inputs(sampler, count).values()
-        condition = second[0] if second else None
+        condition: Any = second[0] if second else None
+        if second and not condition.is_floating_point():  # A number may be another class's name.
+            condition = [spec.classes[label] for label in condition]
         wanted.append(sampler.sample(SampleRequest(latents=latents, condition=condition)))
         again.append(sampler.sample(SampleRequest(seed=1, latents=latents, condition=condition)))
         try:
@@ -188,7 +190,6 @@ def _outputs(sampler: Sampler, run: Run, batches: tuple[int, ...]) -> list[Tenso
                 f"The exported generator fails on a batch of {count}, so nothing was written: "
                 f"{_cause(error)} Its forward must treat every batch size alike."
             ) from error
-    spec = cast(DataSpec, sampler.module().spec)
     return [to_training_units(spec, torch.cat(each)) for each in (found, wanted, again)]
 
 

@@ -50,12 +50,13 @@ class TrainedGenerator(nn.Module):
             )
         check_truncation(truncation)
         check_mode("mode", mode)
-        self.game, self.spec = game, DataSpec.from_dict(description["spec"])
+        self.game: Any = game
+        self.spec = DataSpec.from_dict(description["spec"])
         self.latent_shape = shape_of(description.get("latent_dim") or cast(Any, game).latent_dim)
         self.truncation = float(truncation)
         self.mode = mode or (game._sample_mode if isinstance(game, GAN) else None)
         self.batch_size: int = description.get("pass_size", 0)
-        self._kept_in_eval_mode = kept_in_eval_mode(game)
+        self._kept_in_eval_mode = kept_in_eval_mode(self.game)
         if self.mode == "train" and not self.batch_size:
             raise InputError(
                 "Training's mode needs training's batch size, which this checkpoint does not "

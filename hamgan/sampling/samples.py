@@ -58,7 +58,8 @@ def sample(
             a file: those are not kept in memory, so the tensor that is returned has no rows.
         latents: One for each sample, as a tensor, an array or an .npy file.
         condition: One for each sample, or one for all. For pairs, a tensor, an array or an .npy
-            file in their own units, or a folder of images. For classes, names or label numbers.
+            file in their own units, or a folder of images. For classes, their names. Numbers
+            name the classes that are called so, and are otherwise indices.
         value_range: Black and white in a folder's images, if the data was floats.
         truncation: From 0 to 1. Below 1, samples are more typical and less varied.
         mode: "train" keeps batch statistics and dropout on, in batches like training's. By default

@@ -19,7 +19,8 @@ _ARGUMENT = "truncation_psi"
 
 
 def check_truncation(truncation: Any) -> None:
-    if isinstance(truncation, bool) or not (isinstance(truncation, Real) and 0 <= truncation <= 1):
+    is_number = isinstance(truncation, Real) and not isinstance(truncation, bool)
+    if not (is_number and 0 <= truncation <= 1):
         raise InputError(
             "truncation must be from 0 to 1, such as 0.7. At 1, samples are as varied as in "
             f"training; got {truncation!r}."

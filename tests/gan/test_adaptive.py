@@ -1,6 +1,8 @@
 """Augmentation with a probability, fixed or adaptive."""
 
 import math
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -126,6 +128,24 @@ def test_it_compiles(caplog):
     fit(compiled, images(), hamgan.AlternatingGDA(compile=True), 8)
     assert "eagerly" not in caplog.text
     torch.testing.assert_close(compiled.state_dict(), eager.state_dict())
+
+
+ON_TWO_PROCESSES = """
+from tests.gan.test_adaptive import *
+gan = image_gan(start=0.3, loss="hinge")
+trainer = fit(gan, images(), hamgan.AlternatingGDA(), 5, devices=2, strategy="ddp")
+torch.save(gan.adaptive_augmentation.state_dict(), f"{trainer.global_rank}.pt")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback device")
+def test_processes_agree_and_count_all_their_samples(tmp_path):
+    (tmp_path / "run.py").write_text(ON_TWO_PROCESSES + "trainer.strategy.barrier()")
+    subprocess.run([sys.executable, "run.py"], cwd=tmp_path, env=helpers.ENVIRONMENT, check=True)
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    helpers.assert_equal(first, second)
+    assert first["samples_seen"] == 5 * 4 * 2
 
 
 def test_losses_that_would_never_move_it_are_pointed_out():

@@ -184,3 +184,13 @@ def test_torchscript_is_averaged_and_exported(whole, tmp_path):
     for module in torch.export.load(tmp_path / "g.pt2").module(), hamgan.load_generator(gan):
         torch.testing.assert_close(module(latents), gan.average(latents).double())
     assert not torch.equal(gan.average(latents), gan.generator(latents))
+
+
+@pytest.mark.slow
+def test_labels_are_indices_also_where_classes_have_numbers_for_names(tmp_path):
+    gan = hamgan.GAN(hamgan.MLPGenerator([4]), hamgan.MLPDiscriminator([4]))
+    gan.build(hamgan.DataSpec((2,), classes=("0", "1", "10", "2")), 3)
+    export_generator(gan, tmp_path / "g.pt2")
+    latents, exported = torch.randn(1, 3), torch.export.load(tmp_path / "g.pt2").module()
+    wanted = hamgan.sample(gan, latents=latents, label="10")
+    torch.testing.assert_close(exported(latents, torch.tensor([2])), wanted)

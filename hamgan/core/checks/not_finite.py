@@ -9,8 +9,8 @@ from hamgan.core.chunking import BATCH_SIZE_ERRORS, batch_of
 from hamgan.core.draw import Batch, columns
 from hamgan.core.field import Field
 from hamgan.core.gradients import filled, gradient
+from hamgan.support.errors import SMALLER_STEP
 
-_STEP_SIZE = "Try a step size ten times smaller (--method.lr), or --method.clip_norm."
 _BAD_DATA = "The data holds NaN or infinity. Remove those rows, or fill them in."
 _BAD_BATCH = (
     "The step size is not the cause: on this batch that happens at the starting point too, and on "
@@ -42,7 +42,7 @@ def cause_and_fix(field: Field, start: Tensor | None, batches: Iterable[Batch], 
             others = (_other_batch(field, batch.size, k) for k in range(_OTHER_BATCHES))
             is_alone = any(_fault(field, start, other, twice) is None for other in others)
             return _BAD_BATCH if is_alone else fault
-    return _STEP_SIZE
+    return SMALLER_STEP
 
 
 def _holds_nan(column: object) -> bool:
