@@ -18,14 +18,15 @@ class KernelDistance(TwoSampleMetric[Tensor]):
     _works_in_blocks = True
 
     def _compare(self, real: Tensor, fake: Tensor) -> Tensor:
-        between = sum(_kernel(a, b).sum() for a in blocks(real, "KID") for b in blocks(fake))
-        return _mean_within(real) + _mean_within(fake) - 2 * between / (len(real) * len(fake))
+        within = _mean_within(real, "KID, 1 of 3") + _mean_within(fake, "KID, 2 of 3")
+        sums = (_kernel(a, b).sum() for a in blocks(real, "KID, 3 of 3") for b in blocks(fake))
+        return within - 2 * sum(sums) / (len(real) * len(fake))
 
 
-def _mean_within(rows: Tensor) -> Tensor:
+def _mean_within(rows: Tensor, task: str) -> Tensor:
     """Return the kernel's mean over the pairs of different rows."""
     total = torch.zeros((), dtype=torch.float64)
-    for index, block in enumerate(blocks(rows, "KID")):
+    for index, block in enumerate(blocks(rows, task)):
         total += _kernel(block, block).triu(1).sum()
         for later in blocks(rows[(index + 1) * ROWS_AT_ONCE :]):
             total += _kernel(block, later).sum()
