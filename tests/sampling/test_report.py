@@ -181,3 +181,21 @@ def test_a_resumed_run_has_one_curve(command):
     path = Path(report.split()[-1])
     curve = training_curves(path.parents[1], torch.load(path))[0]
     assert (curve.steps, len(curve.points.split())) == ((0, 5), 6)
+
+
+def test_a_file_of_labels_that_a_checkpoint_names_must_be_its_own_too(command):
+    Path("photos").mkdir()
+    for k in range(4):
+        Image.new("L", (8, 8), 60 * k).save(f"photos/{k}.png")
+    for name, classes in ("theirs", "aabb"), ("private", ["Smith", "Jones"] * 2):
+        rows = "".join(f"{k}.png,{label}\n" for k, label in enumerate(classes))
+        Path(f"{name}.csv").write_text(f"file,label\n{rows}")
+    report = fit(command, "digits", f"--data.source photos --data.labels theirs.csv {QUIET}")
+    Path("photos").rename("moved")
+    assert not command(f"{report} --source moved").err and "Nearest training" in Page().text
+
+    given = given_checkpoint("digits", source="moved", labels="private.csv")
+    for more, shows_real in ("", False), ("--source moved", True):
+        assert command(f"report {given} {more}").code == 0
+        page = Page()
+        assert (len(page.links) > 1) == shows_real and "Smith" not in page.text
