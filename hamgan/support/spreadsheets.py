@@ -7,8 +7,9 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
-# A sign alone, or before a plain number, starts no formula.
-_FORMULA = re.compile(r"[\t\r\n]|\s*[=@＝＠＋－]|\s*[-+](?![-+]*$|\d+([.,]\d+)?$)")
+# A sign starts no formula if it stands alone, or before a plain number or a phone number.
+_HARMLESS = r"[-+]*$|\d+([.,]\d+)?$|(?<=\+)\d[\d ().-]{7,}(x\d+)?$"
+_FORMULA = re.compile(rf"[\t\r\n]|\s*[=@＝＠＋－]|\s*[-+](?!{_HARMLESS})")
 
 
 def escape_formula(text: str) -> str:

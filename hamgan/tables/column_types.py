@@ -322,9 +322,13 @@ class Fresh(Column):
         if bits := re.fullmatch(r"(?i)u?int(\d+)", dtype):
             if are_whole and max(map(int, cells), default=0) < 2 ** (int(bits[1]) - 1):
                 return dtype
-        elif dtype or self.role or not are_whole:
+        elif dtype or self.role or not are_whole or self._has_leading_zeros():
             return dtype
         return "" if not are_whole else "Int64" if self.has_gaps else "int64"
+
+    def _has_leading_zeros(self) -> bool:
+        templates = self.recipe.templates if self.recipe else []
+        return self.digits > 1 or any("0" in template[0] for template in templates)
 
     def _format(self, values: np.ndarray) -> list[str]:
         random = Random(self.name)

@@ -91,7 +91,6 @@ class TableDataModule(GANDataModule):
             super().__init__(source, conditional=conditional, **options, **kwargs)
             return
         cells, label = found
-        self._cells = cells
         self.origin, self._label_column = cells.origin, label_column or ""
         self.table = _encoded(cells, types, relations, label, conditional)
         kwargs.setdefault("batch_size", _batch_size(self.table.schema))
@@ -113,8 +112,11 @@ class TableDataModule(GANDataModule):
 
     def read_as(self, schema: Schema) -> None:
         """Type the cells as a checkpoint's schema does, so that its run goes on as it was."""
-        before = self.table.schema.columns if self.table else []
-        self.table = EncodedRows(schema, values_for(schema, self._cells, self._open))
+        assert self.table is not None
+        before, values = self.table.schema.columns, self.table.values
+        if before != schema.columns or len(values) != schema.rows:
+            values = values_for(schema, self._open, self.origin)
+        self.table = EncodedRows(schema, values)
         if notice := retyped(before, schema.columns):
             rank_zero_only(log.warning)(notice)
         self._fingerprint = None

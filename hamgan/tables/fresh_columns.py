@@ -73,7 +73,8 @@ def _templates(cells: list[str], role: str) -> list[tuple[Template, int]]:
     if role == "ip_address":
         sixes = sum(":" in cell for cell in cells)
         return [(["<ipv4>"], len(cells) - sixes), (["<ipv6>"], sixes)]
-    return character_templates(cells, role)
+    numbers = [cell for cell in cells if role and re.search(r"\d", cell)]
+    return character_templates(numbers or cells, role)
 
 
 def _fit(templates: list[tuple[Template, int]], cells: list[str]) -> bool:

@@ -18,6 +18,7 @@ from hamgan.support.progress import progress_bar
 from hamgan.tables import personal
 from hamgan.tables.column_cells import MOSTLY, ColumnCells
 from hamgan.tables.column_types import BOOLEANS, Category, Column, Number, Typed
+from hamgan.tables.date_forms import DateForm
 from hamgan.tables.entities import keys_of, link_entities, one_to_one
 from hamgan.tables.fresh_columns import fresh_column
 from hamgan.tables.number_forms import bare_digits
@@ -78,14 +79,21 @@ def infer_columns(sheet: Sheet, types: Mapping[str, str]) -> tuple[list[Column],
 def _asked_kinds(sheet: Sheet, types: Mapping[str, str]) -> dict[int, str]:
     names = [cells.name for cells in sheet.columns]
     for name, kind in types.items():
-        if kind not in KINDS and not re.fullmatch(
-            r"((?! from ).)*%((?! from ).)+( from \d{4})?", str(kind)
-        ):
+        if kind not in KINDS and not _is_date_format(str(kind)):
             raise InputError(
                 f"--data.types: {name} cannot be {kind!r}. Choose from {', '.join(KINDS)} "
                 "and skip, or give the format of its dates, such as '%d/%m/%Y'."
             )
     return {find_column(names, name, sheet.origin): kind for name, kind in types.items()}
+
+
+def _is_date_format(kind: str) -> bool:
+    pattern, _, first_year = kind.partition(" from ")
+    try:
+        DateForm(pattern=pattern).read(["1"])
+    except (ValueError, re.error):
+        return False
+    return "%" in pattern and bool(re.fullmatch(r"(\d{4})?", first_year))
 
 
 def _number_cells(sheet: Sheet, columns: list[Cells]) -> Iterator[tuple[int, str]]:

@@ -28,7 +28,7 @@ _THINGS = re.compile(
     r"\b(product|item|brand|model|make|city|town|village|county|state|country|region|district|"
     r"place|location|zone|area|station|airport|school|university|college|hospital|store|shop|"
     r"branch|company|firm|organi[sz]ation|business|department|team|species|breed|variety|colou?r|"
-    r"category|type|title|font|storm|hurricane|pet|dog|cat|ship|file|host|zip|postcode|postal|"
+    r"category|type|title|font|storm|hurricane|pet|dog|cat|ship|file|zip|postcode|postal|"
     r"sku|version)\b"
 )
 #: Words after the one that says what a column holds, as in phone_number_2.
@@ -114,7 +114,7 @@ _SIGNS: dict[str, tuple[Test, str, Test]] = {
         "ssn|sin|nino?|nhs|tin|cpf|dni|nif|bsn|pesel|aadhaar|mrn|imei|passport|social security|"
         "(national|tax|personal|passport) (id|insurance|identity)|licen[cs]e( plate)?|plate|"
         "bank account|medical record|personnummer",
-        _digits(2, 20, r"[A-Za-z\d][\w ./-]{5,}"),
+        _digits(3, 20, r"[A-Za-z\d][\w ./-]{5,}"),
     ),
     "phone": (
         _digits(9, 21, _PHONES),

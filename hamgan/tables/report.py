@@ -108,9 +108,7 @@ def _read(schema: Schema, source: object, options: dict[str, Any]) -> np.ndarray
         own.get("sheet"),
         {key: own.get(key) for key in READER_OPTIONS},
     )
-    if (found := opened()) is None:
-        raise InputError(f"There is no table {source}.")
-    return values_for(schema, found[0], opened)
+    return values_for(schema, opened, source)
 
 
 def _pairs(schema: Schema, tables: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,8 @@ from hamgan.tables.number_forms import NumberForm
 from hamgan.tables.personal import NOBODY, holds_contact
 from hamgan.tables.schema import Schema
 from hamgan.tables.spelling import Spelling
+
+_MOST_NOTES = 100  # rows
 
 
 def values_as(columns: list[Column], sheet: Sheet) -> np.ndarray:
@@ -42,17 +43,21 @@ def values_as(columns: list[Column], sheet: Sheet) -> np.ndarray:
     return np.stack(found, axis=1)
 
 
-def values_for(schema: Schema, sheet: Sheet, opened: Callable[..., Any]) -> np.ndarray:
-    """A run of format 1 may have taken notes for rows, so then the table is `opened` with them."""
-
-    def fits(sheet: Sheet) -> bool:
-        names = [cells.name for cells in sheet.columns]
-        return names == schema.names and len(sheet.columns[0].codes) == schema.rows
-
-    if not fits(sheet):
+def values_for(
+    schema: Schema, opened: Callable[..., tuple[Sheet, str] | None], source: object
+) -> np.ndarray:
+    """Read the table that `opened` gives. A run of format 1 may have taken its notes for rows."""
+    if (found := opened()) is None:
+        raise InputError(f"There is no table {source}.")
+    sheet = found[0]
+    names, lacking = (
+        [cells.name for cells in sheet.columns],
+        schema.rows - len(sheet.columns[0].codes),
+    )
+    if 0 < lacking < _MOST_NOTES or (not lacking and names != schema.names):
         with suppress(InputError):
-            whole = opened(keep_notes=True)[0]
-            sheet = whole if fits(whole) else sheet
+            if (whole := opened(keep_notes=True)) and len(whole[0].columns[0].codes) == schema.rows:
+                sheet = whole[0]
     return values_as(schema.columns, sheet)
 
 

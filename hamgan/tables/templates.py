@@ -44,7 +44,7 @@ def _template(cells: list[str], role: str) -> Template:
         is_rule = len(cells) >= (5 if len(seen[k]) == 1 else 10 * len(seen[k]))
         if role and any(map(str.isdigit, seen[k])):
             is_rule = rank < 2  # of a person's number, only the country or the issuer is kept
-        if not (is_rule or (role == "phone" and seen[k].isalpha())):
+        if not (is_rule or (role == "phone" and seen[k] in "ext")):
             alphabets[k] = _alphabet_of(seen[k], is_first=not rank)
     for k in reversed(places):  # until there is room for many more than the real ones
         if math.prod(map(len, alphabets)) < 1000 * len(cells) and not seen[k].isalpha():

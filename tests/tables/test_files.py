@@ -13,7 +13,7 @@ from hamgan import InputError, TableDataModule
 from hamgan.tables.files import check_table_file, write_table
 from tests.example_tables import orders, read
 
-FORMULAS = ["=1+1", "@SUM(A1)", "-2+3", "a;=cmd", "#N/A", "007", "-"]
+FORMULAS = ["=1+1", "@SUM(A1)", "-2+3", "a;=cmd", "#N/A", "007", "-", "+1 (202) 555-0101"]
 
 
 def written(table, path):
@@ -43,12 +43,12 @@ def test_workbooks_and_parquet_keep_the_types(tmp_path):
 
 
 def test_a_users_text_stays_text_in_a_spreadsheet(tmp_path):
-    table = TableDataModule(pd.DataFrame({"=name": FORMULAS * 2, "n": [-1.5, 2] * 7})).table
+    table = TableDataModule(pd.DataFrame({"=name": FORMULAS * 2, "n": [-1.5, 2] * 8})).table
     cells = next(openpyxl.load_workbook(written(table, tmp_path / "s.xlsx")).active.columns)
-    assert [(c.value, c.data_type) for c in cells[:8]] == [(t, "s") for t in ["=name", *FORMULAS]]
+    assert [(c.value, c.data_type) for c in cells[:9]] == [(t, "s") for t in ["=name", *FORMULAS]]
     text = written(table, tmp_path / "s.csv").read_text()
     names, numbers = zip(*csv.reader(text.splitlines()), strict=True)
-    assert names[:8] == ("'=name", "'=1+1", "'@SUM(A1)", "'-2+3", *FORMULAS[3:])
+    assert names[:9] == ("'=name", "'=1+1", "'@SUM(A1)", "'-2+3", *FORMULAS[3:])
     assert numbers[1] == "-1.5" and '"a;=cmd"' in text
 
 

@@ -107,7 +107,11 @@ def test_types_overrule(tmp_path):
     table = read(tmp_path, content, types=types)
     assert [column.kind for column in table.schema.columns] == ["category", "date", "whole"]
     assert table.values[0].tolist() == [0, np.datetime64("2024-01-02", "s").astype(int), 7]
-    for wrong, message in ({"e": "text"}, "no column 'e'"), ({"a": "int"}, "cannot be 'int'"):
+    for wrong, message in [
+        ({"e": "text"}, "no column 'e'"),
+        ({"a": "int"}, "cannot be 'int'"),
+        ({"b": "%Q"}, "cannot be '%Q'"),
+    ]:
         with pytest.raises(InputError, match=message):
             read(tmp_path, content, types=wrong)
 

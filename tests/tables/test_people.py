@@ -169,6 +169,6 @@ def test_no_file_and_no_message_holds_a_real_value(command):
     files = [path for path in Path().rglob("*") if path.is_file() and path.name != "t.parquet"]
     assert {"last.ckpt", "report.html", "rows.csv"} <= {path.name for path in files}
     kept = b"".join([*map(Path.read_bytes, files), *((s.out + s.err).encode() for s in said)])
-    assert b"Charlotte" in kept
+    assert b"Charlotte" in kept and b"held out in turn" in kept
     secrets = {cell for name in PERSONAL for cell in real[name]} - {"unknown"}
     assert not [cell for cell in secrets if cell.encode() in kept]

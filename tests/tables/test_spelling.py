@@ -7,8 +7,11 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from hamgan import InputError
+from hamgan.tables.frames import to_frame
 from hamgan.tables.stored_columns import restored_column, stored_column
 from tests.example_tables import typed
 
@@ -205,3 +208,35 @@ def test_a_slip_among_them_is_refused(cells, message):
 
 def test_an_accent_is_one_category_however_it_is_encoded():
     assert typed({"x": ["Köln", "Ko\u0308ln", "Köln"]})[0][0].names == ["Köln"]
+
+
+PIECES = [
+    *"0127-/.,:$%()+ TZMhe",
+    "12",
+    "31",
+    "2024",
+    "00",
+    "May",
+    "PM",
+    " kg",
+    "th",
+    "Q1",
+    "@a.bc",
+]
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=60)
+@given(
+    st.lists(
+        st.lists(st.sampled_from([*PIECES, "#", "#", "##"]), max_size=7), min_size=1, max_size=2
+    )
+)
+def test_any_shape_of_cell_is_learnt_or_refused_and_never_crashes(shapes):
+    random = np.random.default_rng(0)
+    shapes = ["".join(parts).strip() for parts in shapes] * 15
+    cells = ["".join(str(random.integers(10)) if c == "#" else c for c in s) for s in shapes]
+    try:
+        columns, values = typed({"x": cells})
+    except InputError:
+        return
+    assert to_frame(columns, values).x.isna().tolist() == np.isnan(values[:, 0]).tolist()
