@@ -1,12 +1,14 @@
 """Times a step of `hamgan fit` beside a careful plain PyTorch loop that takes the same steps.
 
-    python scripts/benchmarks/own_loop.py [CASE ...]
+    python scripts/benchmarks/own_loop.py [CASE ...] [--device cuda] [--turns 25]
 
 The two take turns within one run, so that a drift in the machine's speed falls on both, and the
 ratio is the median over the turns. Monitors are off here; monitors.py has their share. The memory
 is the peak of all tensors that eight steps make or hold. Run nothing else meanwhile.
+On a GPU it only times the GANs, and the plain loop keeps all its data there.
 """
 
+import argparse
 import contextlib
 import copy
 import io
@@ -44,7 +46,14 @@ CASES = {
     "mlp_compiled": (f"{GAN} {MLP} --data.source points.npy --method.compile true", 40),
     "bilinear": ("--config bilinear --method.compile false", 100),
 }
-TURNS = 25
+
+
+def clock(device: torch.device) -> float:
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    # Windows counts processor time in steps of 16 ms.
+    is_by_processor = device.type == "cpu" and sys.platform != "win32"
+    return time.process_time() if is_by_processor else time.perf_counter()
 
 
 def plain_loop(game: Any, data: Any, same_batches: bool = False) -> tuple[plain_loops.Step, Any]:
@@ -54,11 +63,12 @@ def plain_loop(game: Any, data: Any, same_batches: bool = False) -> tuple[plain_
     networks = copy.deepcopy(
         torch.nn.ModuleList([game.generator.layers, game.discriminator.layers])
     )
-    samples, size = data.samples.take(torch.arange(data.size))[0], data.batch_size
+    size, device = data.batch_size, game.device
+    samples = data.samples.take(torch.arange(data.size))[0].to(device)
 
     def own_batches(step: int) -> Iterable[tuple[Tensor, Any]]:
-        real = samples[torch.randint(len(samples), (size,))]
-        return zip((real, None), torch.randn(2, size, data.latent_dim), strict=True)
+        real = samples[torch.randint(len(samples), (size,), device=device)]
+        return zip((real, None), torch.randn(2, size, data.latent_dim, device=device), strict=True)
 
     def hamgans_batches(step: int) -> Iterable[tuple[Tensor, Tensor]]:
         return zip(*(part.float().chunk(2) for part in data.draw(step).joined.data), strict=True)
@@ -77,15 +87,19 @@ class TakingTurns(L.Callback):
 
     def on_train_start(self, trainer: L.Trainer, game: Any) -> None:
         self.loop, _ = plain_loop(game, trainer.datamodule)
-        self.resumed = time.process_time()
+        self.resumed = clock(game.device)
 
-    def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: L.Trainer, game: Any, *_: Any) -> None:
         if trainer.global_step % self.steps == 0:
-            paused = time.process_time()
+            paused = clock(game.device)
             for _ in range(self.steps):
                 self.loop()
-            self.seconds.append((paused - self.resumed, time.process_time() - paused))
-            self.resumed = time.process_time()
+            self.seconds.append((paused - self.resumed, clock(game.device) - paused))
+            self.resumed = clock(game.device)
+
+    def on_train_end(self, trainer: L.Trainer, game: Any) -> None:
+        method = trainer.callbacks[0]
+        self.fell_back = method.compile and method.solver.directions.eager
 
 
 class SameSteps(L.Callback):
@@ -128,13 +142,17 @@ def fit(arguments: str, steps: int, callback: str) -> Any:
     return CALLBACKS.pop()
 
 
-def measure(case: str) -> str:
+def measure(case: str, device: torch.device, turns: int) -> str:
     arguments, steps = CASES[case]
-    timed = fit(arguments, steps * (TURNS + 1), f"TakingTurns --trainer.callbacks.steps {steps}")
+    arguments += f" --trainer.accelerator {device.type}"
+    arguments += f" --trainer.devices [{device.index}]" * bool(device.index)
+    timed = fit(arguments, steps * (turns + 1), f"TakingTurns --trainer.callbacks.steps {steps}")
     own, plain = np.array(timed.seconds[1:]).T * 1000 / steps
+    if timed.fell_back:
+        case += " (ran eagerly)"
     row = f"| {case} | {statistics.median(own):.2f} | {statistics.median(plain):.2f} "
     row += f"| {statistics.median(own / plain):.2f} |"
-    if case == "bilinear" or "compiled" in case:
+    if case == "bilinear" or "compiled" in case or device.type != "cpu":
         return f"{row} | |"
     same = fit(arguments, 2 * EVERY, "SameSteps")
     own, plain = (memory.peak + same.held for memory in same.memories)
@@ -142,6 +160,12 @@ def measure(case: str) -> str:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("cases", nargs="*")
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--turns", type=int, default=25)
+    given = parser.parse_args()
+    usual = [case for case in CASES if case != "bilinear" or given.device.type == "cpu"]
     torch.set_num_threads(1)
     print("| case | fit, ms | plain, ms | time ÷ plain | memory ÷ plain | weights differ by |")
     print("|" + " --- |" * 6)
@@ -149,5 +173,5 @@ if __name__ == "__main__":
         random = np.random.default_rng(0)
         np.save(Path("images.npy"), random.integers(256, size=(1000, 3, 32, 32), dtype=np.uint8))
         np.save(Path("points.npy"), random.standard_normal((10_000, 2), np.float32))
-        for name in sys.argv[1:] or CASES:
-            print(measure(name), flush=True)
+        for name in given.cases or usual:
+            print(measure(name, given.device, given.turns), flush=True)
