@@ -5,6 +5,7 @@ command line uses it before that.
 """
 
 import inspect
+import json
 import re
 import sys
 from collections.abc import Callable, Iterable
@@ -145,6 +146,18 @@ def game_without_config(checkpoint: dict[str, Any]) -> Any:
     return None
 
 
+# Runs from before the reader of images had a version.
+
+
+def with_reader_version(config: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint's config, set to read a folder's layout and values as its run did."""
+    data = config.get("data", {})
+    arguments = data.get("init_args")
+    if not (str(data.get("class_path")).endswith(".GANDataModule") and isinstance(arguments, dict)):
+        return config
+    return config | {"data": data | {"init_args": {"reader_version": 1} | arguments}}
+
+
 # Checkpoints of format 1.
 
 
@@ -184,6 +197,21 @@ def earlier_config(path: Path, revision: int) -> Path:
     """A shipped config as it was at that revision. Any other file is itself."""
     kept = (PARTS / f"revision_{each}" / path.name for each in range(revision, REVISION))
     return next((file for file in kept if path.parent == CONFIGS and file.exists()), path)
+
+
+def with_table_types(config: dict[str, Any] | None, part: dict[str, Any]) -> dict[str, Any] | None:
+    """A table of format 1 left cells unparsed in which a typo would now stop its run."""
+    schema = (part.get("table") or {}).get("schema", {})
+    if config is None or schema.get("format") != 1:
+        return config
+    types = {
+        column["name"]: column["kind"]
+        for column in json.loads(schema["json"])["columns"]
+        if column["type"] == "fresh" or "".join(column.get("names", [])[:1])[:1].isdigit()
+    }
+    options = config["data"].get("init_args", {})
+    options = options | {"types": types | (options.get("types") or {}) or options.get("types")}
+    return config | {"data": config["data"] | {"init_args": options}}
 
 
 def was_plain_table_run(part: dict[str, Any]) -> bool:
