@@ -55,6 +55,7 @@ nav:
       - quality.md
       - evaluate.md
       - sampling.md
+      - fine_tuning.md
       - own_game.md
       - own_loop.md
       - Recipes:
@@ -80,12 +81,16 @@ nav:
           - minmax/pinn.md
   - For a table:
       - tables.md
+      - table_columns.md
       - report.md
   - For a study:
       - compare.md
       - extending.md
       - step_sizes.md
+  - Files and machines:
+      - safety.md
       - clusters.md
+      - machines.md
   - Reference:
       - api.md
       - configs.md

@@ -62,7 +62,7 @@ class GaussianDataModule(GameDataModule):
             if not isinstance(opened, Source) or self.spec.shape != (1,):
                 raise InputError(
                     f"GaussianGAN takes one column of numbers, but a sample has the shape "
-                    f"{self.spec.shape}. Choose one, as in --data.columns '[height]'."
+                    f"{self.spec.shape}. Choose one, as in --data.columns height."
                 )
             y = opened.take(torch.arange(len(opened)))[0].flatten().double()
         self.tensors = y, torch.from_numpy(stream(self.seed, "latents").standard_normal(len(y)))
