@@ -33,6 +33,8 @@ from .networks import DCGANDiscriminator as DCGANDiscriminator
 from .networks import DCGANGenerator as DCGANGenerator
 from .networks import MLPDiscriminator as MLPDiscriminator
 from .networks import MLPGenerator as MLPGenerator
+from .networks import NormFreeDiscriminator as NormFreeDiscriminator
+from .networks import NormFreeGenerator as NormFreeGenerator
 from .networks import PatchDiscriminator as PatchDiscriminator
 from .networks import ResNetDiscriminator as ResNetDiscriminator
 from .networks import ResNetGenerator as ResNetGenerator
@@ -53,6 +55,7 @@ from .sampling.samples import sampler_for as sampler_for
 from .solver.player_optimizers import PlayerOptimizers as PlayerOptimizers
 from .solver.rule import Event as Event
 from .solver.schedules import DecreasingLR as DecreasingLR
+from .solver.soap import SOAP as SOAP
 from .sources.source import Source as Source
 from .sources.spec import DataSpec as DataSpec
 from .support.errors import DivergedError as DivergedError

@@ -3,6 +3,7 @@
 from hamgan.networks.base import SizedNetwork
 from hamgan.networks.dcgan import DCGANDiscriminator, DCGANGenerator
 from hamgan.networks.mlp import MLPDiscriminator, MLPGenerator
+from hamgan.networks.norm_free import NormFreeDiscriminator, NormFreeGenerator
 from hamgan.networks.pairs import PatchDiscriminator, UNetGenerator
 from hamgan.networks.resnet import ResNetDiscriminator, ResNetGenerator
 
@@ -11,6 +12,8 @@ __all__ = [
     "DCGANGenerator",
     "MLPDiscriminator",
     "MLPGenerator",
+    "NormFreeDiscriminator",
+    "NormFreeGenerator",
     "PatchDiscriminator",
     "ResNetDiscriminator",
     "ResNetGenerator",
