@@ -191,6 +191,12 @@ def migrate_optimizer_state(checkpoint: dict[str, Any], optimizer: Any, layout: 
 _OF_ANOTHER_METHOD = re.compile(
     r"method(\.class_path|\.(\w+\.)*(weight|estimator|one_sided|every|momentum|alpha|centered))?"
 )
+#: The class of a network or of the optimiser, or an argument of a DCGAN or of Adam that their
+#: successors in `images` lack.
+_OF_OTHER_PARTS = re.compile(
+    r"(model\.(generator|discriminator)|method\.optimizer)"
+    r"(\.(?!(width|betas|eps|weight_decay|warmup_steps|\w*precondition_\w+)$).+)?"
+)
 
 
 def earlier_config(path: Path, revision: int) -> Path:
@@ -225,14 +231,37 @@ def with_first_method(path: Path, read: Callable[[Path], dict[str, Any]]) -> dic
     `mnist` and `images` began with consensus. Their R1 penalty belongs to their present method, so
     whoever chooses a method gets the game without it.
     """
-    first = read(earlier_config(path, 1))
-    return read(path) | {key: first[key] for key in ("model", "method") if key in first}
+    first, second = (read(earlier_config(path, revision)) for revision in (1, 2))
+    return second | {key: first[key] for key in ("model", "method") if key in first}
 
 
 def asks_for_another_method(options: Iterable[str], configs: Iterable[dict[str, Any]]) -> bool:
     keys = [option[2:].partition("=")[0] for option in options if option.startswith("--")]
     keys += [key for config in configs for key in _dotted_keys(config)]
     return any(map(_OF_ANOTHER_METHOD.fullmatch, keys))
+
+
+def config_for_options(
+    path: Path,
+    options: Iterable[str],
+    configs: Iterable[dict[str, Any]],
+    read: Callable[[Path], dict[str, Any]],
+) -> tuple[dict[str, Any], str] | None:
+    """The earlier form of a shipped config that these overrides were written for, and a notice."""
+    keys = [option[2:].partition("=")[0] for option in options if option.startswith("--")]
+    keys += [key for config in configs for key in _dotted_keys(config)]
+    keys = [key.replace(".init_args", "") for key in keys]
+    if earlier_config(path, 1) != path and any(map(_OF_ANOTHER_METHOD.fullmatch, keys)):
+        return with_first_method(path, read), (
+            f"Your options choose a method, so `{path.stem}` starts from DCGANs and Consensus "
+            "under RMSprop, without its R1 penalty."
+        )
+    if earlier_config(path, 2) != path and any(map(_OF_OTHER_PARTS.fullmatch, keys)):
+        return read(earlier_config(path, 2)), (
+            f"Your options choose a network or an optimiser, so `{path.stem}` starts from DCGANs "
+            "that take turns under Adam, with 32 latents and no augmentation."
+        )
+    return None
 
 
 def _dotted_keys(config: dict[str, Any]) -> Iterable[str]:
