@@ -137,7 +137,7 @@ def _train(cli: RunCLI, trainer: L.Trainer, signals: StopOnSignal) -> tuple[str,
     except DivergedError as error:
         if trainer.is_global_zero:
             print(f"hamgan: {error}", file=sys.stderr)
-        fix = " --method.lr SMALLER" if "--method.lr" in str(error) else ""
+        fix = " --method.lr SMALLER" if error.blames_step_size else ""
         return "diverged", error.step, FAILED, fix
     except SystemExit as error:
         if isinstance(error.__context__, KeyboardInterrupt):

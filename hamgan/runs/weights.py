@@ -67,6 +67,7 @@ def _load_checkpoint(game: Game, checkpoint: dict[str, Any], fingerprint: str) -
     if average and game.average is not None:
         if fingerprint_of_data(checkpoint) == fingerprint:
             game.average_head_start = saved.get("average_head_start", 0) + checkpoint["global_step"]
+            log.info(f"The moving average goes on from its step {game.average_head_start:,}.")
         else:
             log.info(
                 "On this other data, the moving average forgets its weights as a new one does."
