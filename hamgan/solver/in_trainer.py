@@ -11,7 +11,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from hamgan.core.draw import Draw
 from hamgan.games.base import OWN_LOOP, Game, game_and_data
 from hamgan.games.trainer_support import callbacks_of, check_fit, default_dtype, is_mixed
-from hamgan.solver import saved_run
+from hamgan.solver import requeue, saved_run
 from hamgan.solver.outcome import Outcome
 from hamgan.solver.protocol import UpdateRule
 from hamgan.solver.solver import Solver
@@ -34,6 +34,7 @@ class InTrainer(L.Callback):
     #: Its part belongs even in a checkpoint of weights alone.
     describes_weights = True
     _checkpoint: dict[str, Any] | None = None  # while it is being resumed from
+    _requeue: requeue.DelayedRequeue | None = None
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         if stage != "fit":
@@ -57,6 +58,7 @@ class InTrainer(L.Callback):
     ) -> None:
         if trainer.training:
             saved_run.check_resumable(checkpoint, pl_module, cast(UpdateRule, self))
+            requeue.warn_of_another_job(trainer, checkpoint)
             self._checkpoint, self._earlier = checkpoint, None
             length = trainer.datamodule.epoch_length(limited=True)  # type: ignore[attr-defined]
             self._validation_to_come = private.place_in_epoch(checkpoint, length)
@@ -90,6 +92,7 @@ class InTrainer(L.Callback):
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         assert self.solver is not None
         self.solver.begin()
+        self._requeue = requeue.DelayedRequeue.if_needed(trainer)
         self._optimizer_step = _LightningStep(trainer, pl_module)
         if (checkpoint := self._checkpoint) is not None:
             saved_run.restore_generators(checkpoint, self.solver.layout.device)
@@ -108,6 +111,8 @@ class InTrainer(L.Callback):
                 "The trainer's step and the data's draw disagree. Train from a hamgan data "
                 "module, and make exactly one counted optimiser step for each draw."
             )
+        if self._requeue is not None:
+            self._requeue.run_if_due(game.trainer)
         return self.solver.step(draw, self._optimizer_step).total_loss()
 
     def on_exception(
@@ -138,12 +143,14 @@ class InTrainer(L.Callback):
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         assert self.solver is not None
         self.solver.end()
+        self._requeue = None
 
     def on_save_checkpoint(
         self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         if self.solver is not None and self.solver.game is pl_module:
             saved_run.save_run(checkpoint, self.solver)
+            requeue.note_job(checkpoint)
             # The end of an epoch may still be to come, and read them.
             checkpoint["hamgan"]["logged"] = dict(trainer.callback_metrics)
 
