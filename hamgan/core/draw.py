@@ -151,7 +151,7 @@ def moved(column: Any, device: torch.device, dtype: torch.dtype | None) -> Any:
     if dtype is None and column.dtype == torch.float64 and not can_hold(device, torch.float64):
         column = column.float()
     # MPS may read the source after it has been freed.
-    return column.to(device, non_blocking=column.is_cpu and device.type != "mps")
+    return column.to(device, non_blocking=column.is_cpu and not str(device).startswith("mps"))
 
 
 def _seed_at(seed: int, start: int) -> int:
