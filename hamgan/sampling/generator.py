@@ -42,7 +42,7 @@ class TrainedGenerator(nn.Module):
 
     def __init__(self, game: Game, truncation: float = 1.0, mode: Mode | None = None) -> None:
         super().__init__()
-        description = full_description(game)
+        description, self._kept_in_eval_mode = full_description(game), kept_in_eval_mode(game)
         if not is_generative(game) or "spec" not in description:
             raise InputError(
                 f"This {type(game).__name__} has no samples. They come from a game that has a "
@@ -56,7 +56,6 @@ class TrainedGenerator(nn.Module):
         self.truncation = float(truncation)
         self.mode = mode or (game._sample_mode if isinstance(game, GAN) else None)
         self.batch_size: int = description.get("pass_size", 0)
-        self._kept_in_eval_mode = kept_in_eval_mode(self.game)
         if self.mode == "train" and not self.batch_size:
             raise InputError(
                 "Training's mode needs training's batch size, which this checkpoint does not "
