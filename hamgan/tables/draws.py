@@ -1,6 +1,7 @@
 """Draws rows until there are enough that are valid and meet a condition."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,20 +11,29 @@ from hamgan.tables.column_types import Ordered
 from hamgan.tables.relations import Lookup, Order, Sum, gaps_last
 from hamgan.tables.rows import RowMaker, Rows
 from hamgan.tables.schema import Schema
+from hamgan.tables.where import Condition, Range, as_text
 
 #: A condition is given up when it is met by fewer candidates than this share …
 RAREST = 2e-5
 #: … of at least so many, or would take more than so many in all.
 _TRIED, _MOST_TRIED = 300_000, 200_000_000
-_NEAR = 0.01  # in rank: rows so near to a wanted number are moved onto it
+#: In rank: rows so near to a wanted number, or to a range that has fewer, are moved into it.
+_NEAR, _NEAR_A_RANGE = 0.01, 0.003
+_TARGETS = 1001
 
-Condition = Mapping[int, float]
+
+class _Window(NamedTuple):
+    """Rows with a value from `low` to `high` are moved onto one of the `targets`."""
+
+    low: float
+    high: float
+    targets: np.ndarray
 
 
 def draw_rows(
     maker: RowMaker, count: int, random: np.random.Generator, condition: Condition
 ) -> np.ndarray:
-    """Return the values of `count` rows. `condition` maps indices of columns to their values."""
+    """Return the values of `count` rows."""
     schema = maker.schema
     _check_possible(schema, condition)
     windows = _windows(maker, random, condition)
@@ -31,8 +41,8 @@ def draw_rows(
     with progress_bar(total=count, unit="row", delay=2, leave=False) as bar:
         while found < count:
             size = min(maker.pool, max(2 * count, 2 * tried, 500))
-            rows = _meeting(schema, maker.draw(random, size), condition, windows)
-            parts.append(maker.accepted(random, rows.only(maker.allowed(rows.values))).values)
+            rows = _meeting(schema, maker.draw(random, size), condition, windows, random)
+            parts.append(rows.values[maker.allowed(rows)])
             bar.update(min(len(parts[-1]), count - found))
             found, tried = found + len(parts[-1]), tried + size
             hopeless = found < RAREST * tried or count * tried > _MOST_TRIED * found
@@ -43,63 +53,115 @@ def draw_rows(
 
 def _windows(
     maker: RowMaker, random: np.random.Generator, condition: Condition
-) -> dict[int, tuple[float, float]]:
-    """For each wanted number that is seldom hit exactly, find the range that counts as near it."""
+) -> dict[int, _Window]:
+    """For each wanted number or range that is seldom hit, find the values that are near it."""
     schema, windows = maker.schema, {}
     values = maker.draw(random, maker.pool).values if condition else np.empty(0)
     for index, wanted in condition.items():
-        if isinstance(schema.columns[index], Ordered) and not np.isnan(wanted):
-            column = np.sort(values[~np.isnan(values[:, index]), index])
-            if len(column) and (column == wanted).mean() < _NEAR:
-                rank = np.searchsorted(column, wanted) / len(column)
-                low, high = np.quantile(column, np.clip([rank - _NEAR, rank + _NEAR], 0, 1))
-                windows[index] = min(low, wanted), max(high, wanted)
+        low, high = wanted[:2] if isinstance(wanted, Range) else (wanted, wanted)
+        if not isinstance(schema.columns[index], Ordered) or np.isnan(low):
+            continue
+        column = np.sort(values[~np.isnan(values[:, index]), index])
+        near = _NEAR_A_RANGE if isinstance(wanted, Range) else _NEAR
+        if len(column) and ((low <= column) & (column <= high)).mean() < near:
+            ranks = np.searchsorted(column, [low, high]) / len(column) + [-near, near]
+            first, last = np.quantile(column, ranks.clip(0, 1))
+            targets = _within(schema, index, wanted) if isinstance(wanted, Range) else [wanted]
+            windows[index] = _Window(min(first, low), max(last, high), np.array(targets))
     return windows
 
 
+def _within(schema: Schema, index: int, wanted: Range) -> np.ndarray:
+    """Return values that the column can hold in the range, spread as in the data if it has any."""
+    column, slot = schema.columns[index], schema.slots[index]
+    tries = [np.linspace(wanted.low, wanted.high, _TARGETS)]
+    is_derived = any(each.derives and each.column == index for each in schema.relations)
+    if not is_derived and index not in schema.clocks:
+        if not slot.has_score:
+            tries = [np.array(slot.levels)]
+        elif slot.closed:
+            tries = [np.array(slot.levels + slot.quantiles)]
+        else:
+            ends = np.interp(wanted[:2], slot.quantiles, slot.ranks)
+            tries.insert(0, slot.quantile(np.linspace(*ends, _TARGETS)))
+    for values in map(column.snap, tries):
+        if len(values := values[wanted.has(values) & column.allows(values)]):
+            break
+    return values
+
+
 def _meeting(
-    schema: Schema, rows: Rows, condition: Condition, windows: Mapping[int, tuple[float, float]]
+    schema: Schema,
+    rows: Rows,
+    condition: Condition,
+    windows: Mapping[int, _Window],
+    random: np.random.Generator,
 ) -> Rows:
-    for index, (low, high) in windows.items():
+    for index, (low, high, _) in windows.items():
         rows = rows.only((low <= rows.values[:, index]) & (rows.values[:, index] <= high))
     derived = {relation.column: relation for relation in schema.relations if relation.derives}
     depth = {index: k for k, index in enumerate(derived)}
+    targets = {k: random.choice(window.targets, len(rows.values)) for k, window in windows.items()}
     for index in sorted(windows, key=lambda index: depth.get(index, -1)):
         moved, sign = index, 1
         # A total is moved by its largest free part, so that it stays the sum.
         while isinstance(relation := derived.get(moved), Sum | Order):
-            free = [k for k in relation.sources if k not in condition]
+            free = [k for k in relation.sources if k not in windows and not _is_fixed(condition, k)]
             if not free:
                 break
             moved = max(free, key=lambda k: getattr(schema.columns[k], "high", 0))
             sign *= getattr(relation, "sign", 1)
         if not isinstance(relation, Lookup):
-            rows.learnt[:, moved] += sign * (condition[index] - rows.values[:, index])
+            rows.learnt[:, moved] += sign * (targets[index] - rows.values[:, index])
             rows = rows._replace(values=schema.complete(rows.learnt))
+    meets = np.ones(len(rows.values), bool)
     for index, wanted in condition.items():
         column = rows.values[:, index]
         if index in windows:  # floats of full length miss by their rounding
-            column[np.isclose(column, wanted, rtol=1e-14, atol=1e-300)] = wanted
-        rows = rows.only(gaps_last(column) == gaps_last(np.array(wanted)))
-    return rows
+            is_close = np.isclose(column, targets[index], rtol=1e-14, atol=1e-300)
+            column[is_close] = targets[index][is_close]
+        if isinstance(wanted, Range):
+            meets &= wanted.has(column)
+        else:
+            meets &= gaps_last(column) == gaps_last(np.array(wanted))
+    return rows.only(meets)
+
+
+def _is_fixed(condition: Condition, index: int) -> bool:
+    return index in condition and not isinstance(condition[index], Range)
 
 
 def _check_possible(schema: Schema, condition: Condition) -> None:
     row = np.full((1, len(schema.columns)), np.nan)
     for index, wanted in condition.items():
-        column, row[0, index] = schema.columns[index], wanted
-        value = row[:, index]
-        if not column.allows(value)[0] or gaps_last(column.snap(value)) != gaps_last(value):
+        column, gaps = schema.columns[index], ""
+        if isinstance(wanted, Range):
+            is_possible = len(_within(schema, index, wanted)) > 0
+        else:
+            row[0, index] = wanted
+            value, gaps = row[:, index], "" if column.has_gaps else ", with no gaps"
+            is_possible = column.allows(value)[0]
+            is_possible = is_possible and gaps_last(column.snap(value)) == gaps_last(value)
+        if not is_possible:
             steps = getattr(column, "step", 0) if column.kind in ("number", "whole") else 0
+            holds = f"{column.summary()}{f' in steps of {steps:g}' if steps else ''}{gaps}"
+            fix = ", and none in that range. Widen it" if isinstance(wanted, Range) else ""
             raise InputError(
-                f"{_as_text(schema, {index: wanted})} cannot occur: the column holds "
-                f"{column.summary()}{f' in steps of {steps:g}' if steps else ''}"
-                f"{'' if column.has_gaps else ', with no gaps'}. Choose such a value."
+                f"{as_text(schema, {index: wanted})} cannot occur: the column holds {holds}"
+                f"{fix or '. Choose such a value'}."
             )
     for relation in schema.relations:
-        if {relation.column, *relation.sources} <= condition.keys() and not relation.holds(row)[0]:
+        bound = [*relation.sources, relation.column]
+        ends = row.copy()
+        if isinstance(relation, Order):  # if any values keep it, the least and the greatest do
+            for end, index in enumerate(bound):
+                if isinstance(wanted := condition.get(index), Range):
+                    ends[0, index] = wanted[:2][end]
+        elif not all(_is_fixed(condition, index) for index in bound):
+            continue
+        if not relation.holds(ends)[0]:
             raise InputError(
-                f"{_as_text(schema, condition)} cannot occur: in the data, "
+                f"{as_text(schema, condition)} cannot occur: in the data, "
                 f"{relation.describe(schema.names)}. Leave one of them out."
             )
 
@@ -111,15 +173,6 @@ def _too_rare(schema: Schema, condition: Condition, found: int, tried: int) -> I
             "longer, or with --data.relations false."
         )
     return InputError(
-        f"{_as_text(schema, condition)} is too rare, or impossible: {found:,} of {tried:,} "
-        "generated rows meet it. Fix fewer columns, or ask for fewer rows."
+        f"{as_text(schema, condition)} is too rare, or impossible: {found:,} of {tried:,} "
+        "generated rows meet it. Fix fewer columns, widen a range, or ask for fewer rows."
     )
-
-
-def _as_text(schema: Schema, condition: Condition) -> str:
-    def text(index: int, value: float) -> str:
-        column = schema.columns[index]
-        is_number = column.kind in ("number", "whole") and not np.isnan(value)
-        return f"{value:.15g}" if is_number else column.texts(np.array([value]))[0]
-
-    return " with ".join(f"{schema.names[k]}={text(k, value)}" for k, value in condition.items())

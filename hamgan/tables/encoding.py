@@ -24,7 +24,7 @@ class TableSpec(DataSpec):
         return cls((schema.width,), columns=tuple(schema.names), schema=schema)
 
     def to_data_units(self, samples: Tensor) -> Tensor:
-        schema, samples = self.schema, samples.detach().to("cpu", torch.float64)
+        schema, samples = self.schema, samples.detach().cpu().double()
         ranks = torch.special.ndtr(samples[:, : len(schema.scored)]).numpy()
         choices = choose(samples[:, len(schema.scored) :].numpy(), schema.sizes)
         return torch.from_numpy(schema.complete(schema.decode(ranks, choices))).contiguous()

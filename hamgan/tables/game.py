@@ -1,29 +1,37 @@
 """A GAN for a table of mixed types."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, Timer
 from torch import Tensor, nn
 
 from hamgan.data.module import GameDataModule
+from hamgan.games.base import adapt
 from hamgan.games.trainer_support import callbacks_of
 from hamgan.gan.game import GAN
 from hamgan.gan.generating import evaluating
 from hamgan.networks import MLPDiscriminator, MLPGenerator, SizedNetwork
 from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, check_positive, warn
+from hamgan.support.private import has_trainer
 from hamgan.support.randomness import derive_seed, seeded
 from hamgan.tables.data import TableDataModule
 from hamgan.tables.encoding import EncodedRows, TableSpec
+from hamgan.tables.fidelity import Fidelity
 from hamgan.tables.networks import RowHead
-from hamgan.tables.postprocessing import CHECKED, Postprocessing, check_pairs, fit_postprocessing
-from hamgan.tables.rows import RowMaker
-from hamgan.tables.schema import Schema
+from hamgan.tables.postprocessing import Postprocessing, fit_postprocessing
+from hamgan.tables.rows import RowMaker, as_encoded, drawing_from
+from hamgan.tables.schema import Schema, digest_of
+from hamgan.tables.scores import LEAST_ROWS
 
 _SETTLED = 500  # steps; until then, poor rows are no collapse
+_TRIAL_ROWS = 1000  # a shorter run on fewer rows is a trial, and is checked for collapse alone
 
 
 class RowGenerator(nn.Module):
@@ -88,6 +96,11 @@ class TableGAN(GAN):
         self.schema: Schema | None = None
         self.finish: Postprocessing | None = None
         self._table: EncodedRows | None = None
+        self._unbuilt: tuple[nn.Module, nn.Module] | None = None
+        self._finished_weights: Mapping[str, Tensor] = {}
+        # These two are of the present weights, and are measured when they are first needed.
+        self._fidelity: Fidelity | None = None
+        self._detection: float | None = None
         self._was_healthy = False
 
     def losses(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -102,22 +115,24 @@ class TableGAN(GAN):
             networks = self.generator, self.discriminator
             fits = all(isinstance(each, SizedNetwork | RowGenerator) for each in networks)
             data.serve(encoded=fits)
-            self._table = data.table
+            if self.schema is not None:
+                _read_as(data, self.schema)
+            self._table, self._fidelity = data.table, None
         super().adapt(data)
 
     def build(self, spec: DataSpec, latent_dim: Any, seed: int = 0) -> None:
         if isinstance(spec, TableSpec):
-            if self.schema is not None and self.schema.sizes != spec.schema.sizes:
+            if self.schema is not None and not _is_alike(self.schema, spec.schema):
                 raise InputError("This TableGAN was built for another table. Make a new one.")
             self.schema = spec.schema
             if not isinstance(self.generator, RowGenerator):
-                usual = min(0.8, 0.25 + 8 / spec.schema.rows**0.5)
-                blur = usual if self.blur is None else self.blur
-                head = RowHead(spec.schema, self.temperature, blur)
+                networks = self.generator, self.discriminator
+                if all(isinstance(each, SizedNetwork) and not each.built for each in networks):
+                    self._unbuilt = copy.deepcopy(networks)
                 if isinstance(self.generator, SizedNetwork) and not self.generator.built:
                     with seeded(derive_seed(seed, "table generator")):
                         self.generator.build(spec, latent_dim - spec.schema.noise_width)
-                self.generator = RowGenerator(self.generator, head)
+                self.generator = RowGenerator(self.generator, self._head(spec.schema))
         super().build(spec, latent_dim, seed)
 
     def row_maker(self, finished: bool = True, pool: int = 20_000) -> RowMaker:
@@ -130,28 +145,38 @@ class TableGAN(GAN):
                 given = network.body(latents.to(network.head.log_shares))
                 return [part.float().cpu() for part in network.head.split(given)]
 
-        maker = RowMaker(self.schema, outputs, self.latent_shape[0] - self.schema.noise_width, pool)
+        drawing = drawing_from(self.schema, outputs, self.latent_shape[0] - self.schema.noise_width)
+        maker = RowMaker(self.schema, drawing, pool)
         if finished and self.finish is None and self._table is not None:
-            self.finish = fit_postprocessing(maker, self._table, self.sift)
+            self._postprocess(maker, self._table)
         if finished and self.finish is not None:
             return self.finish.apply(maker)
         return maker
 
     def metrics(self) -> dict[str, Tensor]:
+        """Measure the rows that `sample` would write from a checkpoint of this step."""
         if self.schema is None or self._table is None:
             return {}
-        try:
-            error, fault = check_pairs(self.row_maker(finished=False, pool=CHECKED), self._table)
-        except InputError:  # it has diverged, which the method reports
-            return {"quality/pair_error": torch.tensor(torch.nan)}
+        if (fidelity := self._measured()) is None:
+            return {f"quality/{k}_error": torch.tensor(torch.nan) for k in ("pair", "column")}
+        fault = fidelity.collapse() if self.finish is None else ""
         if fault and self._was_healthy and self.global_rank == 0:
             warn(f"At step {self.global_step:,}: {fault}")
         self._was_healthy = not fault and self.global_step >= _SETTLED
-        return {"quality/pair_error": torch.tensor(error)}
+        figures = fidelity.figures | ({"detection": self._detection} if self._detection else {})
+        return {f"quality/{name}": torch.tensor(value) for name, value in figures.items()}
+
+    def written_samples(self, count: int) -> Tensor | None:
+        """Return rows that `sample` would write, encoded, for QualityMonitor to measure."""
+        if self.schema is None or self._table is None or (fidelity := self._measured()) is None:
+            return None
+        rows = fidelity.rows
+        return as_encoded(self.schema, rows.only(np.arange(count) % len(rows.values)))
 
     def description_of_data(self) -> dict[str, Any]:
         if self.schema is None:
             return super().description_of_data()
+        self._postprocess_if_ended()  # before any of a checkpoint's descriptions is made
         body = self.generator.body
         sizes = {key: getattr(body, key, None) for key in ("hidden", "activation")}
         table = {
@@ -169,29 +194,82 @@ class TableGAN(GAN):
             return super().rebuild_from(description, weights)
         if not hasattr(self, "spec"):
             self.build(TableSpec.of(Schema.restored(table["schema"])), table["latent_dim"])
-        self.finish = table["finish"] and Postprocessing(**table["finish"])
+        elif self.schema is not None and self.schema.stored != table["schema"]:
+            self._go_on_with(Schema.restored(table["schema"]))
+        if not table["finish"] and self.finish and _are_equal(weights, self._finished_weights):
+            # Earlier releases saved the weights, with a description of their own, before they
+            # postprocessed. Such a file keeps the rows that it gave, less the copies.
+            self.finish.recalibrates = False
+            return
+        self._set_finish(table["finish"] and Postprocessing(**table["finish"]))
+        self._finished_weights = weights if self.finish else {}
 
     def after_step(self) -> None:
         super().after_step()
-        if self.finish is not None:
-            self.finish = None  # it belongs to the weights that it was made for
+        if self.finish is not None or self._fidelity is not None:
+            self._set_finish(None)  # it belongs to the weights that it was made for
 
     def on_train_end(self) -> None:
         self._postprocess_if_ended()
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._postprocess_if_ended()
-        super().on_save_checkpoint(checkpoint)
+    def _go_on_with(self, schema: Schema) -> None:
+        """A stored run keeps its own coding of the table, though this release may find another."""
+        data = getattr(self.trainer, "datamodule", None) if has_trainer(self) else None
+        if not isinstance(data, TableDataModule) or not _read_as(data, schema):
+            return
+        if self.schema is not None and not _is_alike(self.schema, schema) and self._unbuilt:
+            (self.generator, self.discriminator), self.average = self._unbuilt, None
+        self.schema = None
+        adapt(self, data, self.trainer.precision)
+        for network in self.generator, self.average:
+            if isinstance(network, RowGenerator):
+                network.head = self._head(schema).to(network.head.log_shares)
+
+    def _head(self, schema: Schema) -> RowHead:
+        usual = min(0.8, 0.25 + 8 / schema.rows**0.5)
+        return RowHead(schema, self.temperature, usual if self.blur is None else self.blur)
+
+    def _set_finish(self, finish: Postprocessing | None) -> None:
+        self.finish, self._fidelity, self._detection = finish, None, None
+        self._finished_weights = {}
+
+    def _measured(self) -> Fidelity | None:
+        assert self._table is not None
+        try:
+            self._postprocess_if_ended()
+            if self._fidelity is None:
+                maker = self.row_maker(finished=self.finish is not None)
+                self._fidelity = Fidelity.of(maker, self._table)
+        except InputError:  # it has diverged, which the method reports
+            return None
+        return self._fidelity
 
     def _postprocess_if_ended(self) -> None:
         if self.schema is None or self._table is None or self.finish or not self._has_ended():
             return
-        self.finish = fit_postprocessing(self.row_maker(finished=False), self._table, self.sift)
-        if self.finish.fault and self.global_rank == 0:
-            warn(self.finish.fault)
+        fault = self._postprocess(self.row_maker(finished=False), self._table).fault
+        if fault and self.global_rank == 0:
+            warn(fault)
+
+    def _postprocess(self, maker: RowMaker, table: EncodedRows) -> Postprocessing:
+        finish, fidelity = fit_postprocessing(maker, table, self.sift)
+        self.finish, self._fidelity, rows = finish, fidelity, table.schema.rows
+        if fidelity is None:
+            finish.fault = (
+                "The generator has collapsed, or has yet to learn: next to none of its rows keep "
+                "the table's relations. Train for longer, or with --data.relations false."
+            )
+            return finish
+        finish.fault = fidelity.collapse()
+        if rows >= _TRIAL_ROWS or (self.global_step >= _SETTLED and rows >= LEAST_ROWS):
+            self._detection = fidelity.detection()
+            finish.fault = finish.fault or fidelity.shortcomings(self._detection)
+        return finish
 
     def _has_ended(self) -> bool:
         """Ctrl-C and SIGTERM do not count as an end, since they must not be kept waiting."""
+        if not has_trainer(self):
+            return False
         trainer = self.trainer
         timers = callbacks_of(trainer, Timer)
         return (
@@ -201,3 +279,28 @@ class TableGAN(GAN):
             or any(each.stopping_reason_message for each in callbacks_of(trainer, EarlyStopping))
             or trainer.state.finished
         )
+
+
+def _read_as(data: TableDataModule, schema: Schema) -> bool:
+    """Let the data be coded by this schema, if its rows are those that the schema was made from."""
+    if (table := data.table) is None or table.schema.rows != schema.rows:
+        return False
+    if table.schema is schema:
+        return True
+    with suppress(InputError):  # other columns, or cells of other types
+        data.read_as(schema)
+    if data.table is not None and data.table.schema is schema:
+        if digest_of(data.table.values) == schema.digest:
+            return True
+        data.read_as(table.schema)
+    return False
+
+
+def _is_alike(first: Schema, second: Schema) -> bool:
+    """Return whether the same networks suit both."""
+    return first.sizes == second.sizes and first.width == second.width
+
+
+def _are_equal(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    keys = [key for key in first if key.startswith(("generator.", "average."))]
+    return all(key in second and torch.equal(first[key].cpu(), second[key].cpu()) for key in keys)

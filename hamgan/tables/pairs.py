@@ -34,10 +34,17 @@ def joint_shares(codes: np.ndarray) -> np.ndarray:
     return (hot.T @ hot / rows).reshape(width, KINDS, width, KINDS).transpose(0, 2, 1, 3)
 
 
+def pair_errors(real: np.ndarray, fake: np.ndarray) -> np.ndarray:
+    """Return the total variation between two binned tables, for each pair of columns."""
+    return np.abs(joint_shares(real) - joint_shares(fake)).sum(axis=(2, 3)) / 2
+
+
 def pair_error(real: np.ndarray, fake: np.ndarray) -> float:
-    """Return the total variation between two binned tables, averaged over pairs of columns."""
-    distances = np.abs(joint_shares(real) - joint_shares(fake)).sum(axis=(2, 3)) / 2
-    return float(distances[np.triu_indices(len(distances), min(1, len(distances) - 1))].mean())
+    return mean_of_pairs(pair_errors(real, fake))
+
+
+def mean_of_pairs(errors: np.ndarray) -> float:
+    return float(errors[np.triu_indices(len(errors), min(1, len(errors) - 1))].mean())
 
 
 def associations(codes: np.ndarray) -> np.ndarray:

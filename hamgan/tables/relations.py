@@ -153,11 +153,7 @@ class SharedGaps(Relation):
         return np.isnan(values[:, self.column]) == np.isnan(values[:, self.sources[0]])
 
     def left_to_learn(self, values: np.ndarray) -> np.ndarray:
-        """The gaps are filled with the column's own values, which leaves its shares alone."""
-        column = values[:, self.column].copy()
-        gaps = np.isnan(column)
-        column[gaps] = np.random.default_rng(self.column).choice(column[~gaps], gaps.sum())
-        return column
+        return without_gaps(values[:, self.column], self.column)
 
     def derive(self, values: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(values[:, self.sources[0]]), np.nan, values[:, self.column])
@@ -182,6 +178,13 @@ class Exclusion(Relation):
         source, column = gaps_last(values[:, [self.sources[0], self.column]]).T
         broken = [(source == s) & (low <= column) & (column <= high) for s, low, high in self.never]
         return np.logical_not(np.any(broken, axis=0))
+
+
+def without_gaps(column: np.ndarray, seed: int) -> np.ndarray:
+    """Fill the gaps with the column's own values, which leaves its shares alone."""
+    column, gaps = column.copy(), np.isnan(column)
+    column[gaps] = np.random.default_rng(seed).choice(column[~gaps], gaps.sum())
+    return column
 
 
 def gaps_last(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Makes valid rows from a table's generator, with each column distributed as in the data."""
 
-from collections.abc import Callable, Iterator, Sequence
+import copy
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,16 @@ from torch import Tensor
 from hamgan.support.errors import InputError
 from hamgan.support.randomness import stream
 from hamgan.tables.encoding import choose, one_hot
-from hamgan.tables.networks import RejectionClassifier
 from hamgan.tables.schema import Schema, row_hashes
+from hamgan.tables.slots import Slot
+from hamgan.tables.ties import RANKS
 
 _NUMBERS_AT_ONCE = 8_000_000
-_ACCEPTED_SHARE = 0.15  # of the rows that the classifier lets through
 _ROUNDS = 5
+_TAIL = 0.02  # of the rows, at each end of a column
+
+#: Draws so many rows of scores, and of logits with their Gumbel noise.
+Drawing = Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]
 
 
 class Rows(NamedTuple):
@@ -30,88 +35,104 @@ class Rows(NamedTuple):
         return Rows(*(part[chosen] for part in self))
 
 
+def drawing_from(
+    schema: Schema, outputs: Callable[[Tensor], Sequence[Tensor]], latent_dim: int
+) -> Drawing:
+    """Return the draws of a generator, whose `outputs` maps latents to scores and logits."""
+    # The rows of a very small table are soon learnt by heart, so its numbers are smoothed.
+    smoothing = float(np.clip((400 - schema.rows) / 600, 0, 0.25))
+
+    def draw(random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        latents = random.standard_normal((count, latent_dim), np.float32)
+        scores, logits = (part.numpy() for part in outputs(torch.from_numpy(latents)))
+        if smoothing:
+            noise = random.standard_normal(scores.shape, np.float32)
+            scores = scores + smoothing * scores.std(axis=0) * noise
+        exponentials = random.standard_exponential(logits.shape, np.float32)
+        return scores, logits - np.log(exponentials + 1e-30)  # Gumbel noise
+
+    return draw
+
+
 class RowMaker:
-    """Draws rows from a generator, calibrated so that each column matches the data.
+    """Decodes draws into rows, calibrated so that each column matches the data.
 
-    `outputs` maps latents to scores and logits. `pool` rows are calibrated on, and made at once.
-
-    Attributes:
-        classifier: If there is one, a row is the likelier to be kept the more real it looks.
-        copies: The hashes of rows that are never to be made.
+    `pool` rows are calibrated on, and made at once.
     """
 
-    def __init__(
-        self,
-        schema: Schema,
-        outputs: Callable[[Tensor], Sequence[Tensor]],
-        latent_dim: int,
-        pool: int,
-    ) -> None:
-        self.schema, self.outputs, self.latent_dim = schema, outputs, latent_dim
+    def __init__(self, schema: Schema, drawing: Drawing, pool: int) -> None:
+        self.schema, self.drawing = schema, drawing
         self.pool = min(pool, _NUMBERS_AT_ONCE // schema.width)
-        self.classifier: RejectionClassifier | None = None
         self.copies = np.empty(0, np.int64)
-        # The rows of a very small table are soon learnt by heart, so its numbers are smoothed.
-        self._smoothing = float(np.clip((400 - schema.rows) / 600, 0, 0.25))
-        # Closer together in the tails, where a quantile function bends most.
-        self._ranks = torch.special.ndtr(torch.linspace(-4, 4, 201).double()).numpy()
-        self._quantiles = np.zeros((len(schema.scored), len(self._ranks)))
+        # For each slot, the quantiles of its score. If it is tied, also those of its value's rank.
+        self._of_scores: dict[int, np.ndarray] = {}
+        self._of_tied: dict[int, np.ndarray] = {}
+        self._heavy = {slot.column for slot in schema.scored if slot.has_heavy_tail}
+        self._heavy_scores = self._heavy - {tie.slot for tie in schema.ties}
         self._shifts = np.zeros(sum(schema.sizes), np.float32)
-        self._full_odds = 0.0
-        self.calibrate()
+        self._calibrate()
 
-    def calibrate(self) -> None:
-        """Shift the logits and remap the scores, until the rows that are kept match the data."""
-        scores, noisy_logits = self._raw(stream(0, "calibration"), self.pool)
+    def without(self, copies: Sequence[int], recalibrated: bool) -> "RowMaker":
+        """Return a maker that never makes the rows with these hashes."""
+        if not copies:
+            return self
+        maker = copy.deepcopy(self, {id(self.schema): self.schema})
+        maker.copies = np.array(copies, np.int64)
+        if recalibrated:
+            maker._calibrate()
+        return maker
+
+    def draw(self, random: np.random.Generator, count: int) -> Rows:
+        """Draw candidates, which have yet to be checked."""
+        return self.decode(random, *self.drawing(random, count))
+
+    def allowed(self, rows: Rows) -> np.ndarray:
+        valid = self.schema.valid(rows.values)
+        return valid & ~np.isin(row_hashes(rows.values), self.copies) if len(self.copies) else valid
+
+    def decode(
+        self,
+        random: np.random.Generator,
+        scores: np.ndarray,
+        noisy_logits: np.ndarray,
+        weights: np.ndarray | None = None,
+    ) -> Rows:
+        """With `weights`, the quantiles are first measured anew, on these rows."""
+        schema = self.schema
+        choices = choose(noisy_logits + self._shifts, schema.sizes)
+        used = used_ranks(schema, choices)
+
+        def ranked(slot: Slot, scores: np.ndarray, of_tied: bool = True) -> np.ndarray:
+            index, quantiles = slot.column, self._of_tied if of_tied else self._of_scores
+            if weights is not None:
+                quantiles[index] = _quantiles(scores, weights * used[index] + 1e-9)
+            ranks = np.interp(scores, quantiles[index], RANKS)
+            if index in (self._heavy if of_tied else self._heavy_scores):
+                _even_out_tails(random, ranks, scores, used[index])
+            return ranks
+
+        ranks = np.empty(scores.shape, order="F")
+        for index, slot in enumerate(schema.scored):
+            ranks[:, index] = ranked(slot, scores[:, index], of_tied=False)
+        learnt = schema.decode(ranks, choices, ranked)
+        return Rows(ranks, choices, learnt, schema.complete(learnt))
+
+    def _calibrate(self) -> None:
+        """Shift the logits and remap the scores, until the rows that are allowed match the data."""
+        random = stream(0, "calibration")
+        scores, noisy_logits = self.drawing(random, self.pool)
         if not (np.isfinite(scores).all() and np.isfinite(noisy_logits).all()):
             raise InputError("The generator has diverged. Train again with a smaller --method.lr.")
         weights = np.ones(self.pool)
         for _ in range(_ROUNDS):
-            choices = self._match_shares(noisy_logits, weights)
-            self._match_quantiles(scores, choices, weights)
-            rows = self._rows(scores, noisy_logits)
-            kept = self.allowed(rows.values).astype(float)
-            if self.classifier is not None:
-                odds = self._log_odds(rows)
-                self._full_odds = _threshold(odds)
-                kept *= np.exp(np.minimum(odds - self._full_odds, 0))
-            # Nothing to make up for, or too little to go by.
-            if kept.min() == 1 or kept.mean() < 0.02:
+            self._match_shares(noisy_logits, weights)
+            kept = self.allowed(self.decode(random, scores, noisy_logits, weights)).astype(float)
+            # Nothing more to make up for, or too little to go by.
+            if (kept == weights).all() or kept.mean() < 0.02:
                 break
             weights = kept
 
-    def draw(self, random: np.random.Generator, count: int) -> Rows:
-        """Draw candidates, which have been neither checked nor filtered."""
-        return self._rows(*self._raw(random, count))
-
-    def allowed(self, values: np.ndarray) -> np.ndarray:
-        valid = self.schema.valid(values)
-        return valid & ~np.isin(row_hashes(values), self.copies) if len(self.copies) else valid
-
-    def accepted(self, random: np.random.Generator, rows: Rows) -> Rows:
-        if self.classifier is None:
-            return rows
-        log_uniform = -random.standard_exponential(len(rows.values))
-        return rows.only(log_uniform < self._log_odds(rows) - self._full_odds)
-
-    def _raw(self, random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        latents = random.standard_normal((count, self.latent_dim), np.float32)
-        scores, logits = (part.numpy() for part in self.outputs(torch.from_numpy(latents)))
-        if self._smoothing:
-            noise = random.standard_normal(scores.shape, np.float32)
-            scores = scores + self._smoothing * scores.std(axis=0) * noise
-        exponentials = random.standard_exponential(logits.shape, np.float32)
-        return scores, logits - np.log(exponentials + 1e-30)  # Gumbel noise
-
-    def _rows(self, scores: np.ndarray, noisy_logits: np.ndarray) -> Rows:
-        choices = choose(noisy_logits + self._shifts, self.schema.sizes)
-        ranks = np.empty(scores.shape, order="F")
-        for index, quantiles in enumerate(self._quantiles):
-            ranks[:, index] = np.interp(scores[:, index], quantiles, self._ranks)
-        learnt = self.schema.decode(ranks, choices)
-        return Rows(ranks, choices, learnt, self.schema.complete(learnt))
-
-    def _match_shares(self, noisy_logits: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _match_shares(self, noisy_logits: np.ndarray, weights: np.ndarray) -> None:
         start = 0
         for slot in self.schema.chosen:
             options = slice(start, start := start + len(slot.shares))
@@ -123,41 +144,43 @@ class RowMaker:
                     break
                 # Half a row on each side keeps an option that was never chosen from leaping.
                 shifts += np.log((wanted + 0.5) / (found + 0.5))
-        return choose(noisy_logits + self._shifts, self.schema.sizes)
-
-    def _match_quantiles(
-        self, scores: np.ndarray, choices: np.ndarray, weights: np.ndarray
-    ) -> None:
-        for index, is_used in enumerate(_used_ranks(self.schema, choices)):
-            counted = weights * is_used + 1e-9
-            order = np.argsort(scores[:, index])
-            ranks = (np.cumsum(counted[order]) - counted[order] / 2) / counted.sum()
-            self._quantiles[index] = np.interp(self._ranks, ranks, scores[order, index])
-
-    @torch.no_grad()
-    def _log_odds(self, rows: Rows) -> np.ndarray:
-        assert self.classifier is not None
-        return self.classifier(*classifier_inputs(self.schema, rows)).numpy()
 
 
 def classifier_inputs(schema: Schema, rows: Rows) -> tuple[Tensor, Tensor]:
     """Set unused ranks to 0.5, so that the classifier cannot exploit them."""
     ranks = np.array(rows.ranks, np.float32, order="C")
-    for index, is_used in enumerate(_used_ranks(schema, rows.choices)):
+    for index, is_used in enumerate(used_ranks(schema, rows.choices).values()):
         ranks[~is_used, index] = 0.5
     return torch.from_numpy(ranks), one_hot(rows.choices, schema.sizes).float()
 
 
-def _used_ranks(schema: Schema, choices: np.ndarray) -> Iterator[np.ndarray]:
-    """For each scored column, yield the rows whose value is a rank, and not a common value."""
+def as_encoded(schema: Schema, rows: Rows) -> Tensor:
+    """Return the rows as training sees real ones."""
+    ranks, chosen = classifier_inputs(schema, rows)
+    return torch.cat([torch.special.ndtri(ranks.clamp(1e-7, 1 - 1e-7)), chosen], 1)
+
+
+def used_ranks(schema: Schema, choices: np.ndarray) -> dict[int, np.ndarray]:
+    """For each scored slot, return the rows whose value is a rank, and not a common value."""
     chosen = {slot.column: choices[:, k] for k, slot in enumerate(schema.chosen)}
-    for slot in schema.scored:
-        yield chosen.get(slot.column, np.zeros(len(choices))) == len(slot.levels)
+    none = np.zeros(len(choices))
+    return {s.column: chosen.get(s.column, none) == len(s.levels) for s in schema.scored}
 
 
-def _threshold(log_odds: np.ndarray) -> float:
-    """Return the log odds from which a row is always kept, so that enough rows get through."""
-    for threshold in np.quantile(log_odds, np.linspace(0.99, 0, 34)):
-        if np.exp(np.minimum(log_odds - threshold, 0)).mean() >= _ACCEPTED_SHARE:
-            break
-    return float(threshold)
+def _quantiles(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    order = np.argsort(scores)
+    ranks = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    return np.interp(RANKS, ranks, scores[order])
+
+
+def _even_out_tails(
+    random: np.random.Generator, ranks: np.ndarray, scores: np.ndarray, used: np.ndarray
+) -> None:
+    """Spread the rows in each tail evenly over it, in their order.
+
+    A pool has few rows so far out, and an error in their ranks would move a heavy tail's mean.
+    """
+    for start, is_in_tail in (0, ranks < _TAIL), (1 - _TAIL, ranks > 1 - _TAIL):
+        rows = np.flatnonzero(is_in_tail & used)
+        places = (np.arange(len(rows)) + random.random(len(rows))) / max(len(rows), 1)
+        ranks[rows[np.argsort(scores[rows])]] = start + _TAIL * places

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,18 +15,18 @@ from hamgan.sampling.files import Chunk, write_chunks
 from hamgan.sampling.protocols import ReportRequest, Sampler, SampleRequest
 from hamgan.sampling.restoring import trained_game
 from hamgan.sampling.samples import sampler_for
-from hamgan.sources.sheets.csv_numbers import is_missing, is_number
-from hamgan.sources.sheets.numeric_table import find_column, tidy_name
+from hamgan.sources.sheets.csv_numbers import is_number
 from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, check_count
 from hamgan.support.limits import check_generated
 from hamgan.support.randomness import seeded, stream
 from hamgan.tables.column_types import Category
-from hamgan.tables.draws import Condition, draw_rows
+from hamgan.tables.draws import draw_rows
 from hamgan.tables.files import check_table_file, write_table
 from hamgan.tables.game import TableGAN
 from hamgan.tables.report import caveat, table_section
 from hamgan.tables.schema import Schema
+from hamgan.tables.where import Condition, conditions_of, parse_where
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,13 +34,12 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _ARRAY_ENDINGS = (".npy", ".npz", ".png")
-_MOST_CONDITIONS = 1000
 
 
 def sample_table(
     model: str | PathLike[str] | TableGAN,
     count: int = 100,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, Any] | Sequence[str] | None = None,
     *,
     seed: int = 0,
     out: str | PathLike[str] | None = None,
@@ -52,7 +50,10 @@ def sample_table(
         model: A trained TableGAN, or the path of a checkpoint of one.
         count: How many rows to make.
         where: The values that columns must have, by name. None stands for a missing value.
-            The values in a list take turns, which gives equal numbers of each.
+            The values in a list take turns, which gives equal numbers of each. A range of
+            numbers, dates or times is a `slice(30, 40)`, which leaves out its end, a
+            `pandas.Interval`, or comparisons such as `[">=30", "<40"]`. The words of `--where`
+            do as well as a dict: `["age>=30", "smoker=yes"]`.
         seed: The same seed gives the same rows.
         out: Also write them to this .csv, .tsv, .csv.gz, .xlsx or .parquet file.
     """
@@ -126,11 +127,11 @@ class TableSampler:
         self,
         count: int,
         seed: int,
-        where: Mapping[str, Any],
+        where: Mapping[str, Any] | Sequence[str],
         out: str | PathLike[str] | None = None,
     ) -> np.ndarray:
         """Return the values of new rows, and write them to `out` if it is given."""
-        schema, conditions = self.schema, _conditions(self.schema, where)
+        schema, conditions = self.schema, conditions_of(self.schema, where)
         check_count("count", count)
         check_count("seed", seed, least=0)
         if out is not None:
@@ -158,7 +159,7 @@ class TableSampler:
                 "A table's rows are drawn until enough are valid, so it takes no latents, "
                 "condition or value_range. Fix columns with --where, or with hamgan.sample_table."
             )
-        where, column = _parsed(self.schema, request.where), self.schema.label
+        where, column = parse_where(self.schema, request.where), self.schema.label
         if request.label is None:
             return where
         if not column:
@@ -187,34 +188,3 @@ def _classes_by_share(schema: Schema, count: int) -> tuple[list[Condition], np.n
     times = np.concatenate([(np.arange(n) + 0.5) / p for n, p in zip(counts, shares, strict=True)])
     turns = np.repeat(np.arange(len(classes)), counts)[np.argsort(times, kind="stable")]
     return [{index: value} for value in classes], turns[:count]
-
-
-def _parsed(schema: Schema, words: Sequence[str]) -> dict[str, Any]:
-    where: dict[str, list[str]] = {}
-    for word in words:
-        # A name may hold = too, as a value may: income=<=50K.
-        cuts = [k for k, mark in enumerate(word) if mark == "="]
-        if not cuts:
-            raise InputError(f"--where takes COLUMN=VALUE, such as smoker=yes; got {word!r}.")
-        cut = next((k for k in cuts if tidy_name(word[:k]) in schema.names), cuts[0])
-        where.setdefault(tidy_name(word[:cut]), []).append(word[cut + 1 :])
-    return where
-
-
-def _conditions(schema: Schema, where: Mapping[str, Any]) -> list[Condition]:
-    """Return a condition for each combination of the values that are asked for."""
-    import pandas as pd
-
-    if not isinstance(where, Mapping):
-        raise InputError(f"where must be a dict, such as {{'smoker': 'yes'}}; got {where!r:.60}.")
-    options: dict[int, list[float]] = {}
-    for name, given in where.items():
-        index = find_column(schema.names, name, "The table")
-        column, options[index] = schema.columns[index], []
-        for value in given if pd.api.types.is_list_like(given) else [given]:
-            is_name = value in getattr(column, "names", []) if isinstance(value, str) else False
-            is_gap = not is_name and (pd.isna(value) or is_missing(str(value)))
-            options[index].append(np.nan if is_gap else column.value_of(value))
-    if not 0 < np.prod([len(values) for values in options.values()]) <= _MOST_CONDITIONS:
-        raise InputError(f"where must give from 1 to {_MOST_CONDITIONS:,} combinations of values.")
-    return [dict(zip(options, values, strict=True)) for values in product(*options.values())]

@@ -8,6 +8,7 @@ judge what `hamgan sample` writes. The scores use no code of hamgan's.
     detect    AUC of boosted trees that tell generated from held-out rows; 0.5 is perfect
     network   the same for a small neural network
     closer    share of generated rows nearer to a training row than to a held-out one
+    KS        the largest Kolmogorov-Smirnov distance of a column of numbers from the training rows
     copies    share of generated rows that equal a training row, and of held-out rows that do
     invalid   share of generated cells outside the training column's range or categories
 """
@@ -23,6 +24,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import ks_2samp
 from sklearn import datasets
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.model_selection import cross_val_score
@@ -67,7 +69,7 @@ def comparable(train: pd.DataFrame, *others: pd.DataFrame) -> list[pd.DataFrame]
     """With times as numbers, and without names, which are made anew on purpose."""
     tables = [table.copy() for table in (train, *others)]
     for name in train.select_dtypes(exclude="number"):
-        is_time = train[name].astype(str).str.match(r"\d{4}-\d\d-\d\d").all()
+        is_time = train[name].astype(str).str.match(r"\d{4}[-/]\d\d[-/]\d\d").all()
         for table in tables:
             if is_time:
                 table[name] = (pd.to_datetime(table[name]) - pd.Timestamp(0)).dt.total_seconds()
@@ -112,6 +114,7 @@ def score(train: pd.DataFrame, held: pd.DataFrame, made: pd.DataFrame) -> dict[s
         "detect": auc(HistGradientBoostingClassifier(max_iter=60, random_state=0), coded),
         "network": auc(MLPClassifier((128, 64), alpha=0.01, max_iter=40, random_state=0), spread),
         "closer": float(np.mean(np.sign(to_held - to_train) + 1) / 2),
+        "KS": max(ks_2samp(train[k], made[k], nan_policy="omit").statistic for k in numbers),
         "copies": float(np.mean([row in known for row in rows["made"]])),
         "held-out copies": float(np.mean([row in known for row in rows["held"]])),
         "invalid": (outside.to_numpy().sum() + unknown) / made.size,
@@ -140,7 +143,8 @@ def main() -> None:
                 continue
             seconds = time.process_time() - began
             results.append(score(train, held, made) | {"seconds": seconds})
-            show(label + " (says it collapsed)" * ("collapsed" in said), results[-1])
+            warned = [word for word in ("collapsed", "poor") if word in said]
+            show(" ".join([label, *(f"(says: {word})" for word in warned)]), results[-1])
             if given.keep:
                 made.to_csv(given.keep / f"{Path(name).stem}_{seed}.csv", index=False)
         if len(results) > 1:

@@ -6,20 +6,11 @@ from torch import nn
 
 import hamgan
 from hamgan.support.errors import HamganWarning
-from hamgan.tables.postprocessing import check_pairs, fit_postprocessing
-from hamgan.tables.rows import RowMaker
+from hamgan.tables.fidelity import Fidelity
 from tests.example_tables import orders, small_game, train
+from tests.tables.makers import maker_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The generator has collapsed")
-
-
-def maker_of(table, outputs, latent_dim=2):
-    return RowMaker(table.schema, outputs, latent_dim, pool=4000)
-
-
-def independent(schema):
-    """A generator that knows no dependence at all."""
-    return lambda z: (z[:, : len(schema.scored)], z.new_zeros(len(z), sum(schema.sizes)))
 
 
 def test_training_learns_a_dependence():
@@ -69,23 +60,11 @@ def test_a_collapse_is_noticed_and_said(caplog):
     table = hamgan.TableDataModule(frame).table
     options = sum(table.schema.sizes)
     line = maker_of(table, lambda z: (z[:, [0, 0]], 50 * z[:, :1] * torch.linspace(-1, 1, options)))
-    assert "collapsed" in check_pairs(line, table)[1]
+    assert "collapsed" in Fidelity.of(line, table).collapse()
     with pytest.warns(HamganWarning, match="yet to learn"):
-        game = train(frame[["city", "net"]], steps=1)
+        game = train(frame[["city"]].assign(twin=frame.city), 1, relations=False)
     hamgan.sample_table(game)
     assert "yet to learn" in caplog.text
-
-
-def test_rejection_restores_a_dependence_that_the_generator_lacks(monkeypatch):
-    monkeypatch.setattr("hamgan.tables.postprocessing._MOST_STEPS", 150)
-    x, y = np.random.default_rng(0).normal(size=(2, 3000))
-    table = hamgan.TableDataModule(pd.DataFrame({"a": x, "b": x + y})).table
-    maker, random = maker_of(table, independent(table.schema)), np.random.default_rng(0)
-    assert abs(np.corrcoef(maker.draw(random, 4000).values.T)[0, 1]) < 0.05
-    fit_postprocessing(maker, table, sift=True).apply(maker)
-    kept = maker.accepted(random, maker.draw(random, 8000)).values
-    assert np.corrcoef(kept.T)[0, 1] == pytest.approx(0.5**0.5, abs=0.1)
-    np.testing.assert_allclose(kept.std(axis=0), [1, 2**0.5], rtol=0.08)
 
 
 def test_training_rows_that_come_again_are_left_out():

@@ -99,10 +99,14 @@ def test_the_commands_print_the_decisions_and_need_the_data_no_more(command):
     said = command(f"{FIT} t.csv")
     assert said.code == 0 and "total = net + tip" in said.err and "order_id, note" in said.err
     Path("t.csv").unlink()
-    assert command(f"{SAMPLE} s.csv --count 9 --where zip=02134 member=true").code == 0
+    assert command(f"{SAMPLE} s.csv --count 9 --where zip=02134 member=true age>=60").code == 0
     made = pd.read_csv("s.csv", dtype=str)
     assert list(made) == list(orders()) and len(made) == 9
-    assert set(made.zip) == {"02134"} and set(made.member) == {"True"}
+    assert (
+        set(made.zip) == {"02134"}
+        and set(made.member) == {"True"}
+        and made.age.astype(float).min() >= 60
+    )
     for words, message in [
         ("s.npy", "more than numbers"),
         ("s.json", ".xlsx"),
