@@ -190,13 +190,15 @@ class TableGAN(GAN):
         return {"spec": spec, "latent_dim": self.latent_dim, "table": table}
 
     def rebuild_from(self, description: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+        if not _are_equal(weights, self._finished_weights):
+            self._set_finish(None)
         if (table := description.get("table")) is None:
             return super().rebuild_from(description, weights)
         if not hasattr(self, "spec"):
             self.build(TableSpec.of(Schema.restored(table["schema"])), table["latent_dim"])
         elif self.schema is not None and self.schema.stored != table["schema"]:
             self._go_on_with(Schema.restored(table["schema"]))
-        if not table["finish"] and self.finish and _are_equal(weights, self._finished_weights):
+        if self.finish and not table["finish"]:
             # Earlier releases saved the weights, with a description of their own, before they
             # postprocessed. Such a file keeps the rows that it gave, less the copies.
             self.finish.recalibrates = False

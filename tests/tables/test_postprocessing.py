@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,5 +96,12 @@ def test_the_last_checkpoint_blocks_copies_whichever_step_it_is_of(command):
     assert game.finish.copies
     other = torch.load(path, weights_only=True)["state_dict"]
     other["average.body.layers.0.bias"] += 1
-    game.load_state_dict(other)
+    game.load_state_dict(dict(other))
     assert game.finish is None
+
+
+def test_a_released_checkpoint_that_lost_its_blocked_copies_has_them_again():
+    run = Path(__file__).parents[1] / "released/9733946/folders/table/runs/table/version_0"
+    assert (
+        len(hamgan.TableGAN.load_from_checkpoint(run / "checkpoints/last.ckpt").finish.copies) == 36
+    )
