@@ -141,7 +141,9 @@ def _one_class(store: Store, names: list[str]) -> Labels:
 def _warn_if_doubtful(store: Store, classes: list[str], nested: set[layouts.Folders]) -> None:
     if all(map(_SHARD.fullmatch, classes)):
         doubt = "but may be mere shards"
-    elif len(nested) > len(classes):
+    elif len(nested) > len(classes) or {path[1] for path in nested if path[0] != path[1]} & {
+        *classes
+    }:
         doubt = f"and not those inside them, such as {'/'.join(min(nested))}"
     else:
         return

@@ -18,7 +18,8 @@ from hamgan.sources.sheets.frames import read_parquet, workbook_rows
 from hamgan.sources.source import spread
 from hamgan.support.errors import InputError, nearest, warn
 
-_MISSING = ("", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL")
+_MISSING = re.compile(r"|NA|(?i:n/a|nan|null|#n/a|#[a-z/0]+[!?])")
+_WHOLE = re.compile(r"(-?\d+)[.,]00?")  # as pandas writes a column with gaps
 _CAPTIONS = ("text", "caption", "prompt")
 _PROBED_ROWS = 1000
 
@@ -92,9 +93,20 @@ class LabelFile:
                 )
         if extra := [name for name, found in zip(names, matches, strict=True) if not found]:
             warn(f"{len(extra):,} rows of {self} name no image that is used, such as {extra[0]}.")
-        if len(set(labels)) == len(chosen) > 20:
-            warn(f"{self} gives each image a class of its own. Is --data.label_column right?")
+        self._warn_if_doubtful([label for _, label, _ in chosen.values()])
         return {image: label for image, (_, label, _) in chosen.items()}
+
+    def _warn_if_doubtful(self, labels: list[str]) -> None:
+        classes, alike = sorted(set(labels)), defaultdict(list)
+        for name in classes:
+            alike[normalize("NFKC", name).casefold().rstrip(".")].append(name)
+        words = [label for label in labels if not re.fullmatch(r"-?\d+", label)]
+        if len(classes) == len(labels) > 20:
+            warn(f"{self} gives each image a class of its own. Is --data.label_column right?")
+        elif twins := next((names for names in alike.values() if names[1:]), None):
+            warn(f"{self} has the classes {listed(twins)}. If they are one, spell them alike.")
+        elif 0 < 5 * len(words) <= len(labels):
+            warn(f"{self} has the class {words[0]!r} among numbers. If it is a typo, correct it.")
 
     def _name_column(self, rows: list[Row]) -> int | None:
         """Row numbers and labels may equal the names of numbered images, so suffixes count most."""
@@ -167,9 +179,9 @@ class LabelFile:
 
     def _class_name(self, row: Row, index: int) -> str | None:
         label = normalize("NFC", row.cells[index])
-        if label in _MISSING:
+        if _MISSING.fullmatch(label):
             return None
-        if whole := re.fullmatch(r"(-?\d+)[.,]0+", label):  # as pandas writes a column with gaps
+        if whole := _WHOLE.fullmatch(label):
             return whole[1]
         if re.fullmatch(r"-?\d*[.,]\d+([eE][-+]?\d+)?|\[.*\]", label):
             raise InputError(
@@ -224,7 +236,7 @@ def _parts(name: str) -> list[str]:
 
 def _loose(name: str) -> tuple[str, ...]:
     *folders, base = _parts(name.casefold())
-    stem = base.rpartition(".")[0] if is_picture(base) else base
+    stem = base.rpartition(".")[0] if is_picture(base) or _WHOLE.fullmatch(base) else base
     return *folders, (stem.lstrip("0") or "0") if stem.isdecimal() else stem
 
 
@@ -243,8 +255,8 @@ def _tables(file: PictureFile, encoding: str | None) -> Iterator[list[Row]]:
         elif suffix == ".json":
             yield _json_rows(_parsed(decode(path, encoding), file))
         elif suffix in (".jsonl", ".ndjson"):
-            lines = decode(path, encoding).split("\n")
-            yield _json_rows([_parsed(line, file) for line in lines if line.strip()])
+            numbered = enumerate(decode(path, encoding).split("\n"), 1)
+            yield _json_rows([_parsed(v, f"{file}, line {k}") for k, v in numbered if v.strip()])
         else:
             text = decode(path, encoding)
             lines = [line for line in text[: 2**16].split("\n") if line.strip()]
@@ -253,11 +265,11 @@ def _tables(file: PictureFile, encoding: str | None) -> Iterator[list[Row]]:
                 yield split_rows(text, path, mark, None)[0]
 
 
-def _parsed(text: str, file: PictureFile) -> Any:
+def _parsed(text: str, origin: object) -> Any:
     try:
         return json.loads(text)
     except ValueError as error:
-        raise InputError(f"{file} is not JSON ({error}). Correct it, or write it again.") from error
+        raise InputError(f"{origin} is not JSON ({error}). Correct it.") from error
 
 
 def _json_rows(content: Any) -> list[Row]:

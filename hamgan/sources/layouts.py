@@ -83,8 +83,14 @@ def annotation_folders(names: list[str]) -> dict[str, list[str]]:
     """Return each folder such as images/ that has masks/ or the like beside it, with those."""
     found: dict[str, list[str]] = {}
     for parent, children in _children(names).items():
-        beside = [f"{parent}{child}/" for child in children if _ANNOTATIONS.fullmatch(child)]
-        found |= {f"{parent}{c}/": beside for c in children if beside and _IMAGES.fullmatch(c)}
+        annotations = {c: match[1] or "" for c in children if (match := _ANNOTATIONS.fullmatch(c))}
+        for child in children if annotations else []:
+            images = _IMAGES.fullmatch(child)
+            # train_labels/ belongs with train_img/, or with train/.
+            topic = (images[1] or "")[:-1] if images else child if split_kind(child) else None
+            beside = [name for name, prefix in annotations.items() if prefix[:-1] == topic]
+            if beside := beside or list(annotations if images else []):
+                found[f"{parent}{child}/"] = [f"{parent}{name}/" for name in beside]
     return found
 
 
@@ -106,9 +112,9 @@ def without_annotation_ending(stem: str) -> str:
 
 
 def without_annotations(names: list[str], origin: Path) -> list[str]:
-    """Leave out masks/ beside images/, and a_mask.png where there is an a.jpg."""
+    """Leave out masks/ beside images/, and a_mask.png beside a.jpg."""
     folders = {folder for beside in annotation_folders(names).values() for folder in beside}
-    stems = [name.rpartition("/")[2].rpartition(".")[0] for name in names]
+    stems = [name.rpartition(".")[0] for name in names]
     known = set(stems)
     left_out = {
         name

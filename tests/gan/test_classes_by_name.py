@@ -50,17 +50,14 @@ def test_numbers_name_the_classes_that_are_called_so(tmp_path):
     ("own", "keep_count", "wanted"),
     [
         ("bcd", True, "dbc"),
-        ("c", True, "abc"),
+        ("bc", True, "abc"),
         ("0ac", False, "a0c"),
         ("0bcd", False, "0bcd"),
         ("xy", True, "xy"),
     ],
 )
 def test_a_class_keeps_its_label(tmp_path, own, keep_count, wanted):
-    data = folders(tmp_path, *own) if own[1:] else None
-    if data is None:
-        with pytest.warns(HamganWarning, match="one class"):
-            data = folders(tmp_path, own)
+    data = folders(tmp_path, *own)
     data.match_classes(tuple("abc"), keep_count)
     assert data.spec.classes == tuple(wanted)
     assert classes_by_index(data) == dict(enumerate(own))
@@ -102,7 +99,7 @@ def as_released(path):
     return path
 
 
-@pytest.mark.parametrize("labels", [[0, 1, 0, 1]])
+@pytest.mark.parametrize("labels", [[0, 1, 0, 1], [0, 1, 2, 0]])
 def test_a_run_of_an_earlier_release_goes_on_with_the_data_as_it_was(tmp_path, labels):
     def data(**options):
         source = shards(tmp_path, labels)
@@ -114,3 +111,17 @@ def test_a_run_of_an_earlier_release_goes_on_with_the_data_as_it_was(tmp_path, l
     assert (resumed.spec.classes, resumed.spec.scale) == (("00000", "00001"), (127.5,))
     unbroken = fit(new_gan(), data(reader_version=1), 3)
     assert torch.equal(hamgan.sample(resumed, 6), hamgan.sample(unbroken, 6))
+
+
+@pytest.mark.slow
+def test_the_commands_take_up_a_run_whose_folder_is_now_refused(tmp_path, command):
+    fit = (
+        f"fit --config ring --data.source {shards(tmp_path / 'set', None)} --data.conditional true"
+    )
+    fit += " --data.batch_size 4 --quality.count 16 --trainer.max_steps 1"
+    assert "only shards" in command(fit).err
+    assert command(f"{fit} --data.reader_version 1").code == 0
+    path = as_released(next(tmp_path.glob("runs/**/last.ckpt")).resolve())
+    assert "not shown" not in command(f"report --ckpt_path {path} --out a.html").err
+    assert "only shards" in command(f"fit --weights {path}").err
+    assert command(f"fit --ckpt_path {path} --trainer.max_steps 2").code == 0

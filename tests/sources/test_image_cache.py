@@ -15,7 +15,6 @@ import pytest
 import torch
 from PIL import Image
 
-import hamgan
 from hamgan.sources import cache_file, image_cache, image_folder, open_source
 from hamgan.sources.image_cache import preload_all
 from hamgan.sources.pairs import read_conditions
@@ -334,3 +333,14 @@ def test_a_short_run_decodes_only_what_it_uses(command, photos, decodes):
 def test_conditions_for_sampling_are_not_cached(photos, cache):
     assert_holds(read_conditions(photos, open_source(photos).spec))
     assert not cache.exists()
+
+
+def test_an_interrupt_while_images_are_read_is_said(photos, command, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("hamgan.sources.image_folder.Pictures.preload", interrupt)
+    before = signal.getsignal(signal.SIGINT)
+    ended = command(f"fit --config ring --data.source {photos}")
+    signal.signal(signal.SIGINT, before)  # Lightning ignores it from then on.
+    assert (ended.code, "Interrupted while reading" in ended.err) == (130, True)

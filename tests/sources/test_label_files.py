@@ -25,6 +25,7 @@ def read(tmp_path):
         "a/0.png,dog\na/1.bmp,cat\nb/02.png,dog",
         "\ufeffKlasse;Bild\r\ndog;photos\\a\\0.PNG\r\n\r\ncat ; photos\\a\\1.bmp\r\ndog;b\\02.png",
         "id,breed\n2,dog\n1,cat\n0,dog\n",
+        "id;breed\n2,0;dog\n1,0;cat\n0,0;dog\n",
         ",id,breed\n0,2,dog\n1,1,cat\n2,0,dog\n",
         "Our pets\n\nid\tpath\tsize\tlabel\n2\t./a/0.jpg\t3\tdog\n0\t1.jpg\t4\tcat\n1\t02\t1\tdog",
         "0.png dog\n1.bmp  cat\n02.png dog\n0.png dog\n",
@@ -58,6 +59,15 @@ def test_missing_and_extra_rows_are_counted(read):
         pytest.warns(HamganWarning, match=r"2 of the 3 images .* a/1\.bmp"),
     ):
         assert read("gone.png,fox\n0.png,dog\n1.bmp,\ntest/02.png,cat\n") == {0: "dog"}
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"), [("cat cat dog dog Cat", "Cat, cat"), ("1 2 1 2 l", "'l' among numbers")]
+)
+def test_a_likely_typo_is_said(read, labels, message):
+    text = "".join(f"{k}.png,{label}\n" for k, label in enumerate(labels.split()))
+    with pytest.warns(HamganWarning, match=message):
+        read(text, images=[f"{k}.png" for k in range(5)])
 
 
 def test_the_most_exact_name_wins(read):

@@ -85,6 +85,7 @@ def test_a_set_without_classes_is_refused_with_its_likely_label_file(packed, nam
     [
         (["00000/0.png", "01000/1000.png"], "shards"),
         (["a/abbey/1.png", "a/alley/1.png", "b/bar/1.png"], "not those inside them.*a/abbey"),
+        (["rose/1.png", "tulip/1.png", "copy/rose/1.png"], "copy/rose"),
         (["holiday/1.png"], "only one class"),
     ],
 )
@@ -137,6 +138,7 @@ def test_metadata_without_classes_gives_way_to_folders(packed):
         ("images/{}.bmp", "masks/{}.png"),
         ("set/train/images/{}.png", "set/train/annotations/{}_mask.png"),
         ("JPEGImages/{}.png", "SegmentationClass/{}.png"),
+        ("train/{}.png", "train_masks/{}_mask.gif"),
         ("train_img/{}.png", "train_label/{}.png"),
     ],
 )
