@@ -236,7 +236,9 @@ def _parts(name: str) -> list[str]:
 
 def _loose(name: str) -> tuple[str, ...]:
     *folders, base = _parts(name.casefold())
-    stem = base.rpartition(".")[0] if is_picture(base) or _WHOLE.fullmatch(base) else base
+    stem = base.rpartition(".")[0] if is_picture(base) else base
+    if whole := _WHOLE.fullmatch(stem):
+        stem = whole[1]
     return *folders, (stem.lstrip("0") or "0") if stem.isdecimal() else stem
 
 
