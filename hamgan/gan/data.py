@@ -15,7 +15,7 @@ from torch.utils.data import Dataset
 from hamgan.core.draw import Indices
 from hamgan.data.fingerprint import fingerprint
 from hamgan.data.module import GameDataModule
-from hamgan.games.base import Game, full_description, record_samples
+from hamgan.games.base import Game, record_samples
 from hamgan.gan.generating import latent_rows
 from hamgan.sources import Source, Stream, open_source
 from hamgan.sources.image_cache import Preloadable, preload_all
@@ -178,7 +178,8 @@ class GANDataModule(GameDataModule):
         if (trainer := self.trainer) is None:
             return
         if isinstance(game := trainer.lightning_module, Game):
-            self.match_classes(full_description(game).get("spec", {}).get("classes", ()))
+            # Not its description_of_data, which may need what `adapt` is yet to make.
+            self.match_classes(game._sample_description.get("spec", {}).get("classes", ()))
         if stage != "fit" or not isinstance(self.samples, Preloadable):
             return
         bar = trainer.progress_bar_callback
@@ -241,7 +242,11 @@ class GANDataModule(GameDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Read the data, and number its classes, as the run did."""
         before, version = self.spec, state_dict.get("reader_version", 1)
-        if self._reopen is not None and version != self._reader_version:
+        if (
+            self._reopen
+            and isinstance(self.samples, Preloadable)
+            and version != self._reader_version
+        ):
             check_format("The checkpoint's reader of images", version, READER_VERSION)
             self.samples = cast(Source, self._reopen(reader_version=version))
             self._reader_version = version

@@ -79,6 +79,15 @@ def test_a_game_that_goes_on_with_other_classes_resumes_with_them(tmp_path):
     assert torch.equal(hamgan.sample(resumed, 6), hamgan.sample(tuned(3), 6))
 
 
+def test_a_loaded_game_validates_on_held_out_data_with_fewer_classes(tmp_path):
+    fit(new_gan(), folders(tmp_path / "old", *"abc"), 1, save=tmp_path / "a.ckpt")
+    loaded = new_gan()
+    loaded.load_state_dict(torch.load(tmp_path / "a.ckpt", weights_only=True)["state_dict"])
+    held_out = folders(tmp_path / "new", *"bc")
+    trainer(1, hamgan.QualityMonitor(count=16)).validate(loaded, held_out, verbose=False)
+    assert held_out.take(np.arange(2))[2].tolist() == [1, 2]
+
+
 def shards(path, labels):
     """16-bit images in two shards. Their format has no compression, which zlib could change."""
     names = [f"0000{k // 2}/{k}.pgm" for k in range(4)]
