@@ -91,7 +91,7 @@ def prepare(words: list[str]) -> Arguments:
     if not paths and not prepared.words:
         raise InputError("There is nothing to run. Give --config NAME; `hamgan list` has some.")
     prepared.ckpt_path = paths.get("--ckpt_path")
-    _suit_to_method(prepared, indices)
+    _suit_to_options(prepared, indices)
     prepared.own_text = _with_named_files(" ".join(prepared.words))
     for path in paths.values():
         _add_checkpoint(prepared, path, indices)
@@ -113,16 +113,12 @@ def _with_named_files(text: str) -> str:
     return " ".join([text, *(Path(name).read_text("utf-8", "replace") for name in named)])
 
 
-def _suit_to_method(prepared: Arguments, indices: dict[Path, int]) -> None:
+def _suit_to_options(prepared: Arguments, indices: dict[Path, int]) -> None:
     for path, index in indices.items():
         others = (json.loads(prepared.words[k]) for k in indices.values() if k != index)
-        is_revised = legacy.earlier_config(path, 1) != path
-        if is_revised and legacy.asks_for_another_method(prepared.words, others):
-            prepared.words[index] = _as_text(legacy.with_first_method(path, read_config))
-            log.info(
-                f"Your options choose a method, so `{path.stem}` starts from Consensus under "
-                "RMSprop, without its R1 penalty."
-            )
+        if earlier := legacy.config_for_options(path, prepared.words, others, read_config):
+            prepared.words[index] = _as_text(earlier[0])
+            log.info(earlier[1])
 
 
 def _add_checkpoint(prepared: Arguments, path: Path, indices: dict[Path, int]) -> None:
@@ -132,16 +128,23 @@ def _add_checkpoint(prepared: Arguments, path: Path, indices: dict[Path, int]) -
 
     prepared.checkpoint = read_checkpoint(path)
     part, shipped = prepared.checkpoint["hamgan"], shipped_configs()
-    if prepared.ckpt_path:  # a run resumes under the shipped config that it began with
-        prepared.revision = part.get("revision", 1)
-        for config, index in indices.items():
-            if (earlier := legacy.earlier_config(config, prepared.revision)) != config:
-                prepared.words[index] = _config_text(earlier)
+    # A run resumes under the shipped config that it began with, and weights need its networks,
+    # which the first two revisions share.
+    prepared.revision = max(part.get("revision", 1), 1 if prepared.ckpt_path else 2)
+    for config, index in indices.items():
+        earlier = legacy.earlier_config(config, prepared.revision)
+        is_replaced = prepared.words[index] != _config_text(config)  # to suit the options
+        if earlier != config and (prepared.revision == 1 or not is_replaced):
+            prepared.words[index] = _config_text(earlier)
     is_plain = shipped["table"] in indices and legacy.was_plain_table_run(part)
     if is_plain:
         del prepared.words[indices[shipped["table"]] - 1 : indices[shipped["table"]] + 1]
     if is_plain or prepared.ckpt_path or not indices:
         prepared.stored = stored_config(prepared.checkpoint)
+    if prepared.ckpt_path:
+        prepared.stored = legacy.with_table_types(prepared.stored, part)
+    elif prepared.stored is not None:  # a new run reads its data as today's release does
+        prepared.stored["data"].get("init_args", {}).pop("reader_version", None)
     if prepared.stored is not None:  # first, so that all that the user gives overrides it
         prepared.words[:0] = ["--config", _as_text(prepared.stored)]
 

@@ -15,6 +15,7 @@ from hamgan.cli.closing import closing_lines
 from hamgan.cli.run_cli import NO_OUTPUT, RunCLI
 from hamgan.runs.checkpoint_file import read_checkpoint
 from hamgan.runs.config.builder import MONITORS
+from hamgan.runs.forecast import Forecast
 from hamgan.runs.record import Record, latest_metrics
 from hamgan.runs.signals import StopOnSignal
 from hamgan.runs.slurm import requeue_settings
@@ -41,6 +42,8 @@ def fit(arguments: Arguments) -> int:
     has_bar = any(isinstance(callback, ProgressBar) for callback in own)
     if options["enable_progress_bar"] is not False and not (has_bar or bare):
         callbacks.append(StepBar())
+    if not bare:
+        callbacks.append(Forecast())
     record.logger.enabled = options["logger"] is not False and not bare
     loggers = [record.logger, *as_list(options["logger"])]
     if cli.is_requeued and record.has_finished():  # it may have stopped early
@@ -80,7 +83,7 @@ def validate(arguments: Arguments) -> int:
     own = as_list(options["callbacks"])
     options["callbacks"] = [each for each in own if not isinstance(each, Checkpoint | ProgressBar)]
     options["limit_val_batches"] = options["limit_val_batches"] or None
-    callbacks = [StartFromWeights(None, arguments.network_weights)]
+    callbacks: list[L.Callback] = [StartFromWeights(None, arguments.network_weights)]
     callbacks += [cli.config_init[key] for key in MONITORS]
     if not cli.config_init["monitor"].every:
         cli.config_init["monitor"].every = None  # turned off for training only
@@ -101,7 +104,7 @@ def _ckpt_path(cli: RunCLI) -> str | None:
 def _record(cli: RunCLI, arguments: Arguments) -> Record:
     path, options = arguments.ckpt_path, cli.plain_config["trainer"]
     if path is None or arguments.checkpoint is None:
-        return Record(cli.plain_config, arguments.name, job=cli.job)
+        return Record(cli.plain_config, arguments.name, revision=arguments.revision, job=cli.job)
     step = arguments.checkpoint["global_step"]
     if 0 <= options["max_steps"] < step:
         raise InputError(

@@ -35,15 +35,10 @@ def _create(folder: Any) -> None:
         folder.mkdir()
 
 
-def lock(folder: Path) -> BaseFileLock | None:
-    """Lock a folder until the result is released, or the process ends in any way.
-
-    A URL gets no lock, since nothing would release that of a run which is killed.
-    """
-    if is_url(folder):
-        return None
+def lock(folder: Path) -> BaseFileLock:
+    """Lock a local folder until the result is released, or the process ends in any way."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         file_lock = FileLock(folder / ".lock")
         file_lock.acquire(timeout=0)
     except Timeout:

@@ -19,7 +19,7 @@ from hamgan.runs.logger import RunLogger
 from hamgan.runs.slurm import Job
 from hamgan.solver.outcome import Outcome
 from hamgan.support.errors import InputError
-from hamgan.support.files import as_path, store_errors, write_text
+from hamgan.support.files import as_path, is_url, store_errors, write_text
 from hamgan.support.formats import CONFIG_FORMAT, SUMMARY_FORMAT, stamped_part
 from hamgan.support.private import BUILT_BY_PARSER
 from hamgan.support.shipped import REVISION
@@ -81,7 +81,8 @@ class Record(L.Callback):
             try:
                 parent = as_path(trainer.default_root_dir) / self.name
                 outcome = self._resumed_in or new_folder(parent)
-                self._lock = lock(outcome)
+                # Nothing would release a bucket's lock if the run were killed.
+                self._lock = None if is_url(outcome) else lock(outcome)
             except InputError as error:
                 outcome = error
         if isinstance(outcome := trainer.strategy.broadcast(outcome), InputError):

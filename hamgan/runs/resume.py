@@ -3,6 +3,7 @@
 from typing import Any
 
 from hamgan.runs.record import flattened
+from hamgan.support import legacy
 from hamgan.support.errors import InputError
 from hamgan.support.formats import CONFIG_FORMAT, check_format, check_same_run
 
@@ -37,7 +38,7 @@ def stored_config(checkpoint: dict[str, Any]) -> dict[str, Any] | None:
         raise InputError(
             "The checkpoint's config is not as hamgan writes it. It will not be built."
         )
-    return config
+    return legacy.with_reader_version(config)
 
 
 def fingerprint_of_data(checkpoint: dict[str, Any]) -> str | None:

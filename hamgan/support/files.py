@@ -107,6 +107,10 @@ def _upload(content: bytes, partial: Any, path: Any) -> None:
 
 
 def make_folder(folder: Path) -> None:
+    if not is_url(folder) and _URL.match(f"{''.join(folder.parts[:1])}//"):  # as Path leaves a URL
+        raise InputError(
+            f"Only a run's folder may be a URL. Give a local path in place of {folder.parts[0]}//…"
+        )
     is_in_bucket = is_url(folder) and folder.drive  # it has no folders; mkdir would make a bucket
     if not is_in_bucket:
         folder.mkdir(parents=True, exist_ok=True)

@@ -140,3 +140,13 @@ def test_what_is_a_url(tmp_path):
     assert as_path(tmp_path.as_uri()) == tmp_path
     with pytest.raises(hamgan.InputError, match="Cannot open nosuch"):
         as_path("nosuch://a")
+
+
+@pytest.mark.slow
+def test_no_output_lands_in_a_local_folder_named_as_the_url(command):
+    last = Path(__file__).parents[1] / "stored" / "format_2" / "gan.ckpt"
+    for name in "a.npy", "a.csv", "a.png", "a.npz", "a.pt2", "a.html":
+        words = {"pt2": "export", "html": "report"}.get(name[2:], "sample")
+        command(f"{words} --out memory://bucket/{name} --ckpt_path", last)
+    assert "local path" in command("compare --config paper/satgan --out memory://bucket/a").err
+    assert os.listdir() == []
