@@ -124,7 +124,8 @@ def test_a_run_of_an_earlier_release_goes_on_with_the_data_as_it_was(tmp_path, l
 
 @pytest.mark.slow
 def test_the_commands_take_up_a_run_whose_folder_is_now_refused(tmp_path, command):
-    fit = f"fit --config digits --data.source {shards(tmp_path / 'set', None)} --data.conditional true"
+    source = shards(tmp_path / "set", None)
+    fit = f"fit --config digits --data.source {source} --data.conditional true"
     fit += " --data.batch_size 4 --quality.count 16 --trainer.max_steps 1"
     assert "only shards" in command(fit).err
     assert command(f"{fit} --data.reader_version 1").code == 0
