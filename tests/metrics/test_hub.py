@@ -172,6 +172,7 @@ def test_a_hub_that_never_answers_is_given_up():
     assert "Timeout). Where there is a network" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_run_is_measured_with_them_and_samples_without_them(command, tmp_path, monkeypatch):
     saved(tmp_path / "model")
     np.save("x.npy", pictures(8, 8, 3))

@@ -127,7 +127,7 @@ def given_checkpoint(config, to="given.ckpt", **data):
     return f"--ckpt_path {to}"
 
 
-@pytest.mark.parametrize("config", ["digits", "pairs"])
+@pytest.mark.parametrize("config", ["digits", pytest.param("pairs", marks=pytest.mark.slow)])
 def test_pictures_that_a_checkpoint_names_are_shown_only_if_they_are_its_own(command, config):
     for folder, red in ("theirs", 0), ("private", 200):
         for side in ("input", "target") if config == "pairs" else ("a", "b"):
@@ -146,7 +146,7 @@ def test_pictures_that_a_checkpoint_names_are_shown_only_if_they_are_its_own(com
     assert len(Page().links) > len(page.links)
 
 
-@pytest.mark.parametrize("config", ["ring", "table"])
+@pytest.mark.parametrize("config", [pytest.param("ring", marks=pytest.mark.slow), "table"])
 def test_rows_that_a_checkpoint_names_are_neither_shown_nor_quoted(command, config):
     rows = "".join(f"{k},{k * k % 7}.5\n" for k in range(40))
     Path("theirs.csv").write_text(f"a,b\n{rows}")
@@ -175,6 +175,7 @@ def test_curves_come_only_from_the_checkpoints_own_events(command):
     assert "<polyline" in own and Path("report.html").read_text(encoding="utf-8") == own
 
 
+@pytest.mark.slow
 def test_a_resumed_run_has_one_curve(command):
     report = fit(command, "bilinear", "--monitor.every 1")
     assert command(f"{report.replace('report', 'fit')} --trainer.max_steps 5").code == 0
@@ -183,6 +184,7 @@ def test_a_resumed_run_has_one_curve(command):
     assert (curve.steps, len(curve.points.split())) == ((0, 5), 6)
 
 
+@pytest.mark.slow
 def test_a_file_of_labels_that_a_checkpoint_names_must_be_its_own_too(command):
     Path("photos").mkdir()
     for k in range(4):
