@@ -30,6 +30,7 @@ def main(words: list[str]) -> int:
         "folder, or the .pth file of the FID's Inception (default: features that are learned from "
         "the real images)",
     )
+    add("--image_size", type=int, help="the side that the model sees (default: its own, often 224)")
     add("--count", type=int, help="generated samples, and real ones at most (default: 10000)")
     add("--source", "--data.source", help="the real data (default: the training data)")
     add("--out", help="a .json file for the figures; it is replaced")

@@ -1,6 +1,7 @@
 """The features of a pretrained vision model, from the Hugging Face hub or from a folder."""
 
 import importlib.util
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,7 @@ from PIL import Image
 from torch import Tensor
 
 from hamgan.metrics.pretrained import PretrainedFeatures
-from hamgan.support.errors import InputError, is_out_of_memory
+from hamgan.support.errors import InputError, check_count, is_out_of_memory
 from hamgan.support.randomness import seeded
 
 _SECONDS_FOR_AN_ANSWER = 10
@@ -31,25 +32,49 @@ class HubFeatures(PretrainedFeatures):
             downloaded once, and then read from the hub's cache.
         value_range: The values of black and of white. By default -1 and 1; a QualityMonitor infers
             them from its data.
+        image_size: The side in pixels that the model sees, in place of its processor's. The whole
+            image is resized to that square, with no crop. Smaller is faster.
     """
 
     def __init__(
-        self, model: str = "facebook/dinov2-small", value_range: list[float] | None = None
+        self,
+        model: str = "facebook/dinov2-small",
+        value_range: list[float] | None = None,
+        image_size: int | None = None,
     ) -> None:
         super().__init__(value_range)
-        self.model = str(model)
+        if image_size is not None:
+            check_count("image_size", image_size)
+        self.model, self.image_size = str(model), image_size
         # In a tuple, the network is no submodule: an owner cannot save, train or convert it.
         self._parts = _found(self.model)
+        if image_size is not None:
+            try:
+                with seeded(0):
+                    self.extract(torch.zeros(1, 3, 1, 1, dtype=torch.uint8))
+            except (RuntimeError, ValueError) as error:
+                raise InputError(
+                    f"{model} cannot take images of {image_size} pixels a side ({error}). Give a "
+                    "multiple of its patch size, or leave image_size out."
+                ) from error
 
     def extract(self, rgb: Tensor) -> Tensor:
         processor, network = self._parts
+        # A model of images and text, such as CLIP, has a method for its images alone.
+        forward = getattr(network, "get_image_features", network.forward)
         mode = "L" if getattr(network.config, "num_channels", 3) == 1 else "RGB"
-        arrays = rgb.permute(0, 2, 3, 1).cpu().numpy()
-        inputs = processor([Image.fromarray(a).convert(mode) for a in arrays], return_tensors="pt")
+        images = [Image.fromarray(a).convert(mode) for a in rgb.permute(0, 2, 3, 1).cpu().numpy()]
+        preparing, running = {}, {}
+        if (side := self.image_size) is not None:
+            images = [image.resize((side, side), Image.Resampling.BICUBIC) for image in images]
+            preparing = {"do_resize": False, "do_center_crop": False}
+            if "interpolate_pos_encoding" in inspect.signature(forward).parameters:
+                running = {"interpolate_pos_encoding": True}
+        with _quietly():  # Not every processor has a crop to leave out.
+            inputs = processor(images, return_tensors="pt", **preparing)
         with torch.inference_mode(False):  # or weights that move could never be used outside it
             network.to(rgb.device)
-        # A model of images and text, such as CLIP, has a method for its images alone.
-        output = getattr(network, "get_image_features", network)(**inputs.to(rgb.device))
+        output = forward(**inputs.to(rgb.device), **running)
         if (pooled := getattr(output, "pooler_output", None)) is not None:
             return pooled.flatten(1)
         hidden = output.last_hidden_state
@@ -154,7 +179,7 @@ def _loaded(model: str, is_local: bool) -> tuple[Any, Any]:
 
 
 @contextmanager
-def _quietly(show_progress: bool) -> Iterator[None]:
+def _quietly(show_progress: bool = True) -> Iterator[None]:
     """transformers warns of the classifier's weights that go unused, and of any missing ones."""
     from transformers.utils import logging
 

@@ -50,6 +50,7 @@ class EvaluationRequest:
     features: Features
     device: torch.device
     value_range: list[float] | None
+    image_size: int | None
 
 
 @dataclass
@@ -77,6 +78,7 @@ def evaluate(
     value_range: list[float] | None = None,
     truncation: float = 1.0,
     mode: Mode | None = None,
+    image_size: int | None = None,
 ) -> dict[str, Any]:
     """Return the Fréchet distance, the KID, precision and recall, and what was compared.
 
@@ -98,12 +100,18 @@ def evaluate(
             they are inferred.
         truncation: As for `sample`.
         mode: As for `sample`.
+        image_size: As for `HubFeatures`, where `features` names a model.
     """
     check_count("count", count, least=_FEWEST_WITH_NEIGHBOURS)
     check_count("seed", seed, least=0)
     path = None if out is None else as_path(out)
     if path is not None and (path.suffix.lower() != ".json" or path.is_dir()):
         raise InputError(f"Cannot write the figures to {out}. Name a .json file.")
+    is_hub_model = isinstance(features, str | PathLike) and Path(features).suffix != ".pth"
+    if image_size is not None and not is_hub_model:
+        raise InputError(
+            "--image_size is the size that a model from the hub sees. Name one with --features."
+        )
     where = _device(device)
     if isinstance(model, str | PathLike):
         checkpoint = read_checkpoint(as_path(model))
@@ -113,7 +121,7 @@ def evaluate(
         game = trained_game(model, generator)
         name, step, saved = type(game).__name__, game.global_step, {}
     sampler, data = sampler_with(game, truncation, mode), ReportRequest(saved, source, seed=seed)
-    request = EvaluationRequest(sampler, data, count, features, where, value_range)
+    request = EvaluationRequest(sampler, data, count, features, where, value_range, image_size)
     found = comparison_for(game, request)
     result = {
         "format": EVALUATION_FORMAT,
@@ -182,11 +190,14 @@ def _extractor(spec: DataSpec, request: EvaluationRequest) -> tuple[nn.Module, s
                 f"{given} takes images, but these samples have the shape {spec.shape}. Leave "
                 "--features out, to compare their values."
             )
-        is_inception = Path(given).suffix == ".pth"
-        kind = metrics.InceptionFeatures if is_inception else metrics.HubFeatures
-        given = kind(str(given), request.value_range)
+        if Path(given).suffix == ".pth":
+            given = metrics.InceptionFeatures(str(given), request.value_range)
+        else:
+            given = metrics.HubFeatures(str(given), request.value_range, request.image_size)
     if given is not None:
-        name = given.model if isinstance(given, metrics.HubFeatures) else type(given).__name__
+        name = type(given).__name__
+        if isinstance(given, metrics.HubFeatures):
+            name = given.model + (f" at {given.image_size} pixels" if given.image_size else "")
         return given, "the {} features of " + name.replace("{", "{{").replace("}", "}}")
     if spec.image:
         return metrics.LearnedFeatures(), "{} features that were learned from the real images"

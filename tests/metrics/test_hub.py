@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -29,7 +30,7 @@ TINY = {
 CROP = {"size": {"shortest_edge": 20}, "crop_size": {"height": 16, "width": 16}}
 
 
-def saved(folder, kind="dinov2"):
+def saved(folder, kind="dinov2", **options):
     """Save a tiny random model. Return its processor, and its features as transformers has them."""
     t = transformers
     torch.manual_seed(0)
@@ -40,7 +41,7 @@ def saved(folder, kind="dinov2"):
     elif kind == "vit":  # what its classifier sees
         processor = t.ViTImageProcessorPil(size=16)
         model = t.ViTForImageClassification(t.ViTConfig(**TINY))
-        features = lambda x: model.vit(x).last_hidden_state[:, 0]  # noqa: E731
+        features = lambda x: model.vit(x, **options).last_hidden_state[:, 0]  # noqa: E731
     elif kind == "resnet":
         processor = t.ConvNextImageProcessorPil(size={"shortest_edge": 16})
         config = t.ResNetConfig(embedding_size=4, hidden_sizes=[8], depths=[1])
@@ -50,7 +51,7 @@ def saved(folder, kind="dinov2"):
         processor = t.CLIPImageProcessorPil(**CROP)
         text = TINY | {"vocab_size": 4, "bos_token_id": 0, "eos_token_id": 2}
         model = t.CLIPModel(t.CLIPConfig(text_config=text, vision_config=TINY, projection_dim=6))
-        features = lambda x: model.visual_projection(model.vision_model(x).pooler_output)  # noqa: E731
+        features = lambda x: model.visual_projection(model.vision_model(x, **options)[1])  # noqa: E731
     model.eval().save_pretrained(folder)
     processor.save_pretrained(folder)
     return processor, features
@@ -78,6 +79,23 @@ def test_features_are_the_models_own_for_any_image(tmp_path, kind):
     assert not owner.state_dict()
     for shape in (32, 32, 3), (7, 40), (3, 5, 3), (1, 1):
         assert_as_reference(owner, processor, reference, pictures(*shape))
+
+
+@pytest.mark.parametrize("kind", ["dinov2", "vit", "resnet", "clip"])
+def test_with_an_image_size_the_whole_image_is_seen_at_that_size(tmp_path, kind):
+    processor, reference = saved(tmp_path, kind, interpolate_pos_encoding=True)
+    mean, deviation = (torch.tensor(each) for each in (processor.image_mean, processor.image_std))
+
+    def resized(images, **_):
+        small = np.stack([each.resize((24, 24), Image.Resampling.BICUBIC) for each in images])
+        values = (torch.from_numpy(small) / 255 - mean) / deviation
+        return SimpleNamespace(pixel_values=values.movedim(-1, 1))
+
+    features = HubFeatures(str(tmp_path), image_size=24)
+    assert_as_reference(features, resized, reference, pictures(9, 40, 3))
+    if kind == "vit":
+        with pytest.raises(InputError, match="cannot take images of 3 pixels"):
+            HubFeatures(str(tmp_path), image_size=3)
 
 
 def test_the_default_model_by_its_name():
@@ -182,8 +200,8 @@ def test_a_run_is_measured_with_them_and_samples_without_them(command, tmp_path,
     path = "runs/digits/version_0/checkpoints/last.ckpt"
     assert b"cls_token" not in (tmp_path / path).read_bytes()
     (tmp_path / "model").rename(tmp_path / "moved")
-    said = command(f"evaluate --ckpt_path {path} --features moved --count 8")
-    assert said.code == 0 and "the 8 features of moved" in said.out
+    said = command(f"evaluate --ckpt_path {path} --features moved --count 8 --image_size 8")
+    assert said.code == 0 and "the 8 features of moved at 8 pixels" in said.out
 
     monkeypatch.setitem(sys.modules, "transformers", None)
     for words in "sample --out s.png", "report":

@@ -40,8 +40,8 @@ def training_curves(folder: Path, checkpoint: dict[str, Any]) -> list[Curve]:
         return []
     curves = []
     for tag in (tag for start in _SHOWN for tag in logged if tag.startswith(start)):
-        points = logged[tag].items()
-        if finite := sorted((k, v) for k, v in points if k <= last_step and np.isfinite(v)):
+        values = logged[tag].items()
+        if finite := sorted((k, v) for k, v in values if k <= last_step and np.isfinite(v)):
             curves.append(_curve(tag, *np.array(finite).T))
     return curves
 
@@ -64,7 +64,7 @@ def _measurements(checkpoint: dict[str, Any]) -> list[tuple[str, int, float]]:
     for state in checkpoint.get("callbacks", {}).values():
         if isinstance(state, dict) and "latest_step" in state:
             found += [(tag, state["latest_step"], v) for tag, v in state.get("latest", {}).items()]
-            found += [("hamiltonian/value", *each) for each in state.get("history", [])]
+            found += [("hamiltonian/value", step, v) for step, v in state.get("history", [])]
     return found
 
 
