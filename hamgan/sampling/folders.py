@@ -19,7 +19,7 @@ from hamgan.sampling.files import Chunk, check_room
 from hamgan.sources.spec import DataSpec
 from hamgan.sources.values import range_of
 from hamgan.support.errors import InputError, warn
-from hamgan.support.files import write_error
+from hamgan.support.files import make_folder, write_error
 from hamgan.support.progress import progress_bar
 
 _BLOCK = 512  # bytes: the least that a file takes
@@ -139,7 +139,7 @@ def _filling(folder: Path) -> Iterator[str]:
     """The images appear once they are all there: a score of half of them would mislead."""
     is_new = not folder.exists()
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         with TemporaryDirectory(prefix=".partial", dir=folder) as staged:
             yield staged
             for name in os.listdir(staged):
