@@ -84,6 +84,7 @@ def test_a_run_survives_an_upload_that_breaks_off(bucket, command, monkeypatch):
     assert summary(resumed) == summary(whole)
 
 
+@pytest.mark.slow
 def test_the_commands_read_a_run_in_a_bucket(bucket, command):
     saver = '[{"class_path":"ModelCheckpoint","init_args":{"every_n_train_steps":2}}]'
     quick = "--trainer.max_steps 2 --quality.count 32 --method.checks off --monitor.every 0"

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import lightning as L
 import pytest
+import torch
 
 import hamgan
-from tests.helpers import assert_equal, last_checkpoint, summary
+from tests.helpers import assert_equal, fit, last_checkpoint, scalars, summary
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="SLURM's signals")
 
@@ -32,6 +33,11 @@ class BetweenTurns(L.Callback):
             signal.raise_signal(getattr(signal, name))
 
 
+class StopAtThree(L.Callback):
+    def on_train_batch_end(self, trainer, *_):
+        trainer.should_stop = trainer.global_step == 3
+
+
 @pytest.fixture
 def job(command, monkeypatch):
     scontrol = Path("bin/scontrol").absolute()
@@ -47,7 +53,7 @@ def job(command, monkeypatch):
             environment.setenv("TEST_SIGNAL", signal)
             for name, value in variables.items():
                 environment.setenv(f"SLURM_{name}", str(value))
-            return command(words)
+            return words() if callable(words) else command(words)
 
     return run
 
@@ -56,7 +62,10 @@ def requeued():
     return Path("scontrol.log").read_text().splitlines() if Path("scontrol.log").exists() else []
 
 
-@pytest.mark.parametrize(("name", "calls"), [("SIGUSR1", ["requeue 7"]), ("SIGTERM", [])])
+@pytest.mark.parametrize(
+    ("name", "calls"),
+    [("SIGUSR1", ["requeue 7"]), pytest.param("SIGTERM", [], marks=pytest.mark.slow)],
+)
 def test_the_time_limit_and_a_preemption_finish_the_step_and_go_on(name, calls, job):
     before = signal.getsignal(signal.SIGUSR1), signal.getsignal(signal.SIGTERM)
     assert job(FIT, 7, signal=name).code == 128 + getattr(signal, name)
@@ -69,6 +78,10 @@ def test_the_time_limit_and_a_preemption_finish_the_step_and_go_on(name, calls, 
     assert job(FIT, 7, restarts=1).code == 0
     assert sorted(FIRST.parent.iterdir()) == [FIRST, SECOND]
     assert_equal(last_checkpoint(FIRST)["state_dict"], last_checkpoint(SECOND)["state_dict"])
+    broken, whole = (scalars(run, "hamiltonian/value") for run in (FIRST, SECOND))
+    assert [
+        point for point in broken if point[0] != 6
+    ] == whole  # it also measured where it stopped
 
 
 def test_no_command_loads_another_jobs_hpc_checkpoint(job):
@@ -77,6 +90,7 @@ def test_no_command_loads_another_jobs_hpc_checkpoint(job):
     assert job("validate --config wgan --data.n 200", 8).code == 0
 
 
+@pytest.mark.slow
 def test_each_command_of_a_job_goes_on_with_its_own_run_and_config(job):
     array = {"ARRAY_JOB_ID": 5, "ARRAY_TASK_ID": 2}
     Path("more.yaml").write_text("seed_everything: true")
@@ -95,14 +109,29 @@ def test_each_command_of_a_job_goes_on_with_its_own_run_and_config(job):
 
 @pytest.mark.slow
 def test_a_run_that_stopped_early_takes_no_more_steps(job):
-    words = "fit --config wgan --data.n 200 --trainer.max_time 00:00:00:00"
-    job(words, 7)
-    step = summary(FIRST)["step"]
-    assert job(words, 7, restarts=1).code == 0
-    assert (summary(FIRST)["step"], SECOND.exists()) == (step, False)
+    words = f"{FIT} --trainer.callbacks+ tests.runs.test_slurm.StopAtThree"
+    assert [job(words, 7, restarts).code for restarts in (0, 1)] == [0, 0]
+    assert (summary(FIRST)["step"], SECOND.exists()) == (3, False)
 
 
+@pytest.mark.slow
 def test_a_requeue_that_fails_is_said(job):
     Path("bin/scontrol").write_text("#!/bin/sh\necho 'Requeue is disabled' >&2\nexit 1\n")
     with pytest.warns(hamgan.HamganWarning, match="Requeue is disabled"):
         assert "Resume:" in job(FIT, 7, signal="SIGUSR1").out
+
+
+def test_ones_own_trainer_saves_between_steps_and_tells_of_another_jobs_file(job):
+    def train():
+        data = hamgan.GaussianDataModule(n=200, batch_size=50, seed=0)
+        torch.manual_seed(0)
+        method = hamgan.AlternatingGDA(lr=0.05, checks="off")
+        fit(game := hamgan.GaussianGAN(), data, method, 10, BetweenTurns())
+        return game.state_dict()
+
+    whole = job(train, 7, signal="SIGUSR1")  # it goes on, as nothing ends the job
+    assert requeued() == ["requeue 7"]
+    assert torch.load("hpc_ckpt_1.ckpt")["global_step"] == 6
+    assert_equal(job(train, 7, restarts=1), whole)
+    with pytest.warns(hamgan.HamganWarning, match="another SLURM job"):
+        job(train, 8)

@@ -259,6 +259,7 @@ def test_no_file_passes_for_a_config_by_its_name(command):
     assert marks() == []
 
 
+@slow
 def test_a_section_in_another_folder_names_files_of_the_working_folder(command):
     write_own_files()
     Path("parts").mkdir()
