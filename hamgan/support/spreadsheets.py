@@ -24,7 +24,7 @@ def csv_writer(file: IO[bytes], texts: Collection[str], delimiter: str = ",") ->
     encoding = "utf-8" if all(map(str.isascii, texts)) else "utf-8-sig"
     # A spreadsheet may split at another mark than ours, which would start a cell inside a word.
     splits = any(_FORMULA.match(part) for text in texts for part in re.split("[,;\t]", text)[1:])
-    quoting = csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL
+    quoting: Any = csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL
     wrapper = io.TextIOWrapper(file, encoding, newline="")
     try:
         yield csv.writer(wrapper, delimiter=delimiter, quoting=quoting)

@@ -37,7 +37,7 @@ def column_chart(column: Column, tables: dict[str, np.ndarray]) -> Chart:
     distinct, counts = np.unique(np.concatenate(list(present.values())), return_counts=True)
     chart = Chart(column.name, column.kind, False, [], {}, gaps if any(gaps.values()) else {})
     if isinstance(column, Fresh):
-        chart.kind += f", {column.summary()}"
+        chart.kind = f"{column.role or column.kind}, {column.summary()}"
     elif isinstance(column, Ordered) and len(distinct) > _BARS:
         ends = column.snap(np.quantile(np.repeat(distinct, counts), [0.005, 0.995]))
         ends = ends if ends[0] < ends[1] else distinct[[0, -1]]

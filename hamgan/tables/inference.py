@@ -44,6 +44,7 @@ _AMOUNT_NAME = re.compile(
 )
 _CLOCK_NAME = re.compile(r"time|date|epoch|month|period|birth|\b(at|ts|dob|day)$")
 _COMPACT_DATE = re.compile(r"(19|20)\d{6}(\d{4}|\d{6})?|00010101|99991231")
+_DOLLARS = re.compile(r"[-(]?[$£¥₹]\d{1,3},\d{3}\)?")  # their comma is no decimal mark
 _UUID = re.compile(r"(?i)\{?[\da-f]{8}(-?[\da-f]{4}){4}[\da-f]{8}\}?")
 
 
@@ -102,7 +103,9 @@ def _number_cells(sheet: Sheet, columns: list[Cells]) -> Iterator[tuple[int, str
         some = [bare_digits(cell) for cell in cells.spellings[:200] if not is_missing(cell)]
         if sum(map(is_number, some)) >= MOSTLY * len(some):
             rows = np.unique(cells.codes, return_index=True)[1]
-            yield from zip(map(sheet.line, rows), map(bare_digits, cells.spellings), strict=True)
+            for row, cell in zip(rows, cells.spellings, strict=True):
+                is_sure = sheet.delimiter == "," and _DOLLARS.fullmatch(cell)
+                yield sheet.line(row), bare_digits(cell) + ".0" * bool(is_sure)
 
 
 def _of_kind(cells: ColumnCells, kind: str, decimal: str) -> Typed:
@@ -262,7 +265,7 @@ def _without_contacts(column: Category, cells: ColumnCells, values: np.ndarray) 
     if not strays.any():
         return column, values
     log.warning(
-        f"{cells.name} has e-mail addresses or personal numbers in {cells.counts[strays].sum():,} "
+        f"{cells.name} has e-mail addresses or people's numbers in {cells.counts[strays].sum():,} "
         f"of its cells, which are taken for gaps. To have them copied: {cells.advice('category')}"
     )
     kept, values = _category(cells, column.kind, strays)

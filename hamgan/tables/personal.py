@@ -29,12 +29,13 @@ _THINGS = re.compile(
     r"place|location|zone|area|station|airport|school|university|college|hospital|store|shop|"
     r"branch|company|firm|organi[sz]ation|business|department|team|species|breed|variety|colou?r|"
     r"category|type|title|font|storm|hurricane|pet|dog|cat|ship|file|zip|postcode|postal|"
-    r"sku|version)\b"
+    r"sku|version|origin|destination|market|site|office|port|plant|genus|flower)\b"
 )
 #: Words after the one that says what a column holds, as in phone_number_2.
 _FILLERS = re.compile(r"( (number|no|nr|num|#|\d+|line|home|work|primary|secondary|alt))+$")
 _EMAIL = re.compile(r"[^@\s<,;]+@[^@\s]+\.[^\W\d_]{2,}")
-_SOCIAL_SECURITY = re.compile(r"\b\d{3}-\d\d-\d{4}\b")
+#: Social security and phone numbers, which are told even among other text.
+_PLAINLY_PERSONAL = re.compile(r"\b\d{3}(-\d\d-|\) ?\d{3}-|-\d{3}-)\d{4}\b|\+\d([ -]?\d){9,14}\b")
 _STREET_WORDS = {
     "en_US": r"^(.{1,20}, )?\d+[a-z]?,? .*\b(st(reet)?|ave|r(oa)?d|dr(ive)?|l(a)?ne?|blvd|way|"
     r"c(our)?t|pl(ace)?|close|terrace|square|circle|apt|suite)\b|^\d+ .+ avenue|, [A-Z]{2} \d{5}$",
@@ -170,6 +171,8 @@ def _name_role(probe: list[str], words: str) -> str:
         return ""
     if not is_hinted and len(probe) < (5 if " " in probe[0] else 10):
         return ""
+    if _share(re.compile(r"[A-Z][a-z]+( [a-z]+)+").fullmatch, probe) > 0.5:  # Viola odorata
+        return ""
     split = [name_words(cell) or [""] for cell in probe]
     first = np.array([bool(_known("first") & set(each[:-1] or each)) for each in split])
     last = np.array([bool(_known("last") & set(each[1:] or each)) for each in split])
@@ -199,8 +202,8 @@ def looks_like_names(cells: list[str]) -> bool:
 
 
 def holds_contact(cell: str) -> bool:
-    """Whether an e-mail address or a social security number stands anywhere in a cell."""
-    return bool(("@" in cell and _EMAIL.search(cell)) or _SOCIAL_SECURITY.search(cell))
+    """Whether an e-mail address, or a phone or social security number, stands anywhere in a cell."""
+    return bool(("@" in cell and _EMAIL.search(cell)) or _PLAINLY_PERSONAL.search(cell))
 
 
 def name_words(cell: str) -> list[str]:

@@ -76,6 +76,7 @@ def remade(table, seed=0, **types):
         ("name", faked("country"), ""),
         ("name", faked("color_name"), ""),
         ("name", ["Office Chair", "Desk Lamp", "Ruby Ring", "Coffee Table", "Wall Clock"], ""),
+        ("name", ["Rosa canina", "Viola odorata", "Erica carnea", "Iris setosa"], ""),
         ("product_name", faked("name"), ""),
         ("species", ["Adelie", "Gentoo", "Iris setosa", "Iris virginica"], ""),
         ("customer", ["Loyal Customer", "New Customer", "Home Office"], ""),
@@ -131,7 +132,7 @@ def test_two_people_in_a_row_stay_two_and_names_keep_their_form():
 
 def test_a_code_that_goes_with_a_person_and_a_stray_address_are_not_copied(caplog):
     badges = [f"Z{k * 37:04}K" for k in range(40)]
-    notes = ["ok"] * 80 + ["late"] * 79 + ["ask ann@mail.test"]
+    notes = ["ok"] * 80 + ["late"] * 78 + ["ask ann@mail.test", "call (202) 555-0101"]
     made = remade({"who": faked("email") * 4, "badge": badges * 4, "note": notes})
     assert not set(made.badge) & set(badges) and made.groupby("who").badge.nunique().max() == 1
     assert set(made.note.dropna()) == {"ok", "late"} and "taken for gaps" in caplog.text

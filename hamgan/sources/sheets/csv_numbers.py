@@ -17,6 +17,7 @@ _TO_PLAIN = {
     decimal: str.maketrans(f"{decimal}−", ".-", marks) for decimal, marks in _THOUSANDS.items()
 }
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "?", "-", ".", "inf", "-inf", "#n/a", "#div/0!"}
+_MISSING |= {f"{sign}{space}-" for sign in "$€£" for space in ("", " ")}  # in accounts
 
 
 def is_number(cell: str, decimals: str = ".,") -> bool:
