@@ -38,6 +38,30 @@ def orders(rows=300, seed=0):
     ).assign(age=lambda table: table.age.mask(random.random(rows) < 0.2))
 
 
+def bookings(rows=600):
+    """Text of every kind of column, with people who recur, seasons and tied numbers."""
+    random = np.random.default_rng(0)
+    guest = random.integers(0, 90, rows)
+    day = pd.Timestamp("2020-01-01") + pd.to_timedelta(random.integers(0, 1100, rows), "D")
+    warmth = 10 - 9 * np.cos(day.day_of_year.to_numpy() / 58) + random.normal(0, 1, rows)
+    area = random.uniform(20, 90, rows)
+    price = 30 * area - 900 + random.normal(0, 20, rows)
+    return pd.DataFrame(
+        {
+            "booking": [f"B-{2020 + k % 3}-{k * 131:05}" for k in range(rows)],
+            "guest_name": [f"Given{k} Family{k}" for k in guest],
+            "email": [f"given.{k}@mail.test" for k in guest],
+            "sex": np.array(["F", "M"])[guest % 2],
+            "day": day.strftime("%d%b%Y"),
+            "warmth": [f"{each:.1f}°C" for each in warmth],
+            "area": area.round(1),
+            "price": [f"(${-v:,.2f})" if v < 0 else f"${v:,.2f}" for v in price],
+            "stay": [f"{k // 60}h {k % 60}m" for k in random.integers(60, 900, rows)],
+            "room": pd.Categorical(random.choice(["S", "L"], rows), ["S", "M", "L"], ordered=True),
+        }
+    )
+
+
 def small_game(**options):
     return hamgan.TableGAN(hamgan.MLPGenerator([32]), hamgan.MLPDiscriminator([32]), **options)
 

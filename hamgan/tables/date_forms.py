@@ -37,12 +37,14 @@ _MONTHS += [
         "Q1 Q1 Q1 Q2 Q2 Q2 Q3 Q3 Q3 Q4 Q4 Q4",
     )
 ]
+_HALVES = {"p": ("AM", "PM"), "P": ("am", "pm"), "q": ("a.m.", "p.m.")}
 _WEEKDAY = re.compile(r"\b(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)([a-z]*day)?\b")
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")
 _ZONE = r" ?(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?(?![-/.\d])| ?Z\b| [A-Z]{2,5}\b"
-_CLOCK = re.compile(rf"%-?[HI]:%M(?::%S)?(?:[.,]%f)?(?: ?%[pP])?(?P<zone>%z|{_ZONE})?")
+_CLOCK = re.compile(rf"%-?[HI]:%M(?::%S)?(?:[.,]%f)?(?: ?%[pPq])?(?P<zone>%z|{_ZONE})?")
 _TIME = re.compile(
-    r"(?<!\d)\d\d?:\d\d(?P<seconds>:\d\d(?P<fraction>[.,]\d+)?)?(?P<half> ?(?:[AP]M|[ap]m)\b)?"
+    r"(?<!\d)\d\d?:\d\d(?P<seconds>:\d\d(?P<fraction>[.,]\d+)?)?"
+    r"(?P<half> ?(?:[AP]M\b|[ap]m\b|[ap]\.m\.))?"
     rf"(?P<zone>{_ZONE})?"
 )
 _FILLER = re.compile(r"%.|(?<=\d)Z$|\b(?:de|of|at|um)\b|[-/.,:' T_年月日년월일\d\0]")
@@ -72,7 +74,7 @@ class DateForm(Form):
     """A strftime format, with %-d and its like on every system.
 
     Attributes:
-        pattern: The format. %o is the "th" of a day, %P is am or pm, and %z is written as UTC.
+        pattern: The format. %o is the "th" of a day, %P is am, %q is a.m., and %z writes UTC.
         months: The names that %b stands for, where they are not strftime's.
         places: The number of digits in %f.
         first_year: The first of the hundred years that %y can stand for.
@@ -96,11 +98,13 @@ class DateForm(Form):
         import pandas as pd
 
         pattern = self.pattern
-        for own, usual in ("%-", "%"), ("%e", "%d"), ("%P", "%p"), ("%o", ""):
+        for own, usual in ("%-", "%"), ("%e", "%d"), ("%P", "%p"), ("%q", "%p"), ("%o", ""):
             pattern = pattern.replace(own, usual)
         texts = pd.Series(cells, dtype=object)
         if "%o" in self.pattern:
             texts = texts.str.replace(_ORDINAL, "", regex=True)
+        if "%q" in self.pattern:
+            texts = texts.str.replace(".m.", "m", regex=False)
         if self.months:
             english = dict(zip(map(str.lower, self.months[::-1]), _ENGLISH[::-1], strict=True))
             texts = texts.str.replace(
@@ -135,8 +139,8 @@ class DateForm(Form):
             return [format(number, style) for number in _NUMBERS[letter](moments).tolist()]
         if letter == "f":
             return [f"{k:06}000"[: self.places or 1] for k in moments.microsecond.tolist()]
-        if letter in "pP":
-            return [("AM", "PM", "am", "pm")[k // 12 + 2 * (letter == "P")] for k in moments.hour]
+        if letter in _HALVES:
+            return [_HALVES[letter][hour // 12] for hour in moments.hour]
         if letter == "o":
             endings = {1: "st", 21: "st", 31: "st", 2: "nd", 22: "nd", 3: "rd", 23: "rd"}
             return [endings.get(day, "th") for day in moments.day]
@@ -169,7 +173,10 @@ def date_forms(cell: str) -> Iterator[DateForm]:
         half, zone = time["half"] or "", time["zone"] or ""
         clock = ("%I" if half else "%H") + ":%M" + ":%S" * bool(time["seconds"])
         clock += f"{time['fraction'][0]}%f" if time["fraction"] else ""
-        clock += half[:-2] + ("%p" if half.isupper() else "%P") * bool(half) + zone
+        clock += "".join(
+            " " * (" " in half) + f"%{k}" for k in _HALVES if half.strip() in _HALVES[k]
+        )
+        clock += zone
         text = cell.replace(time[0], "\0", 1)
         if text == "\0":
             if time["seconds"] or not _OFFSET.search(zone):  # 09:00-17:00 is no time

@@ -40,7 +40,7 @@ _NUMBERED_NAME = re.compile(
 )
 _AMOUNT_NAME = re.compile(
     r"revenue|sales|amount|total|price|cost|value|income|profit|asset|balance|budget|volume|size|"
-    r"bytes|population|gdp|\b(cap|count)\b"
+    r"bytes|population|gdp|\b(cap|count|qty|quantity|weight)\b"
 )
 _CLOCK_NAME = re.compile(r"time|date|epoch|month|period|birth|\b(at|ts|dob|day)$")
 _COMPACT_DATE = re.compile(r"(19|20)\d{6}(\d{4}|\d{6})?|00010101|99991231")
@@ -133,7 +133,9 @@ def _inferred(cells: ColumnCells, decimal: str) -> Typed:
         return _category(cells, "boolean")
     digits = all(map(str.isdecimal, filled))
     is_compact = all(map(_COMPACT_DATE.fullmatch, filled)) or _CLOCK_NAME.search(cells.words)
-    if digits and is_compact and (found := moment_column(cells, 1)):
+    is_clock = re.search("time|hhmm", cells.words) and any(cell[0] == "0" for cell in filled)
+    asked = "%H%M" if is_clock and set(map(len, filled)) == {4} else ""
+    if digits and (is_compact or asked) and (found := moment_column(cells, 1, asked)):
         return found
     numbers = Numbers(cells, decimal)
     if _is_identifier(cells, numbers.values, digits):
@@ -204,7 +206,11 @@ def _is_code(cells: ColumnCells, digits: bool) -> bool:
     is_named = _CODE_NAME.search(cells.words) or _KEY_NAME.search(cells.words)
     too_long = digits and min(map(len, filled)) >= 16
     has_zeros = any(cell[0] == "0" and cell[1:].isdecimal() for cell in filled)
-    return bool((digits and len(filled) > 2 and is_named) or too_long or has_zeros)
+    is_padded_amount = _AMOUNT_NAME.search(cells.words) and len(filled) > 10 and not is_named
+    return bool(
+        (digits and len(filled) > 2 and is_named)
+        or ((too_long or has_zeros) and not is_padded_amount)
+    )
 
 
 def _are_numbers(cells: ColumnCells, numbers: Numbers) -> bool:
@@ -264,6 +270,8 @@ def _without_contacts(column: Category, cells: ColumnCells, values: np.ndarray) 
     strays = np.array([personal.holds_contact(cell) for cell in cells.spellings])
     if not strays.any():
         return column, values
+    if strays.sum() > max(4, len(strays) / 4):  # the others are likely to be contacts too
+        return fresh_column(cells, "text")
     log.warning(
         f"{cells.name} has e-mail addresses or people's numbers in {cells.counts[strays].sum():,} "
         f"of its cells, which are taken for gaps. To have them copied: {cells.advice('category')}"

@@ -202,7 +202,7 @@ def looks_like_names(cells: list[str]) -> bool:
 
 
 def holds_contact(cell: str) -> bool:
-    """Whether an e-mail address, or a phone or social security number, stands anywhere in a cell."""
+    """Whether a cell holds an e-mail address, or a phone or social security number, anywhere."""
     return bool(("@" in cell and _EMAIL.search(cell)) or _PLAINLY_PERSONAL.search(cell))
 
 

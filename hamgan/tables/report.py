@@ -68,6 +68,7 @@ def table_section(game: TableGAN, schema: Schema, request: ReportRequest) -> str
         "generated": len(made),
         "people": [c.name for c in schema.columns if isinstance(c, Fresh) and c.role],
         "relations": [relation.describe(schema.names) for relation in schema.relations],
+        "ties": schema.describe_ties(),
         "charts": [
             column_chart(column, {side: values[:, index] for side, values in tables.items()})
             for index, column in enumerate(schema.columns)

@@ -22,6 +22,9 @@ def summarise(schema: Schema, values: np.ndarray, sheet: Sheet) -> str:
         lines.append("Found in every row, and kept in every sample:")
         lines += [f"  {r.describe(schema.names)}" for r in schema.relations[:_MOST_RELATIONS]]
         lines += _more(len(schema.relations) - _MOST_RELATIONS)
+    if ties := schema.describe_ties():
+        lines += ["Learnt as regressions:", *(f"  {tie}" for tie in ties[:_MOST_RELATIONS])]
+        lines += _more(len(ties) - _MOST_RELATIONS)
     if fresh := [column.name for column in schema.columns if isinstance(column, Fresh)]:
         lines.append(f"Made anew, and never copied from the data: {', '.join(fresh)}.")
     if people := [column.name for column in schema.columns if getattr(column, "role", "")]:

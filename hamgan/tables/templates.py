@@ -47,7 +47,7 @@ def _template(cells: list[str], role: str) -> Template:
         if not (is_rule or (role == "phone" and seen[k] in "ext")):
             alphabets[k] = _alphabet_of(seen[k], is_first=not rank)
     for k in reversed(places):  # until there is room for many more than the real ones
-        if math.prod(map(len, alphabets)) < 1000 * len(cells) and not seen[k].isalpha():
+        if math.prod(map(len, alphabets)) < 100 * len(cells) and not seen[k].isalpha():
             alphabets[k] = _alphabet_of(seen[k], is_first=k == places[0])
     return [f"[{each}]" if len(each) > 1 else each for each in alphabets]
 

@@ -29,7 +29,9 @@ def check_write_back(column: Column, cells: ColumnCells, values: np.ndarray) -> 
             )
     elif isinstance(column, Ordered) and storage.is_text:
         texts = np.array(column.texts(values), object)
-        if (differs := texts != cells.spellings).any():
+        differs = texts != cells.spellings
+        differs[values == 0] &= np.array(["-" not in c for c in cells.spellings[values == 0]], bool)
+        if differs.any():  # other than -0.0
             worst = np.argmax(cells.counts * differs)
             log.warning(
                 f"{column.name} will not come back quite as it came: "
