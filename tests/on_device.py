@@ -171,10 +171,24 @@ def test_samples_repeat_and_leave_the_devices_generator_alone():
     assert_equal(torch.rand(2, device=DEVICE).cpu(), wanted)
 
 
-def test_samples_equal_the_cpus():
+def test_samples_and_their_scores_equal_the_cpus():
+    def measured(device):
+        scores = hamgan.evaluate(gan.to(device), count=16, source=points(), device=str(device))
+        return hamgan.sample(gan, 4, seed=1), scores["frechet"]
+
     fit(gan := small_gan(), small_data(), hamgan.Consensus(), 1)
-    wanted = hamgan.sample(gan, 4, seed=1)
-    assert_close(hamgan.sample(gan.to(DEVICE), 4, seed=1), wanted)
+    assert_close(measured(DEVICE), measured("cpu"))
+
+
+@slow
+def test_adaptive_augmentation_adds_no_wait():
+    torch.manual_seed(0)
+    generator = nn.Sequential(network(LATENT, 64), nn.Unflatten(1, (1, 8, 8)))
+    discriminator = nn.Sequential(nn.Flatten(), network(64, 1))
+    gan = hamgan.GAN(generator, discriminator, augment_probability="adaptive")
+    data = small_data(torch.rand(8, 1, 8, 8))
+    fit_there(gan, data, hamgan.AlternatingGDA(), 5, waits := Waits())
+    waits.assert_one_in_each_step()
 
 
 @pytest.mark.parametrize("workers", [0, pytest.param(1, marks=slow)])

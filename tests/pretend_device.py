@@ -96,7 +96,12 @@ def _on_host(operation, *args, **kwargs):
         if host.dtype in LACKS:
             raise TypeError(f"{operation} gives {host.dtype}, which {DEVICE} does not have")
         if operation._schema.is_mutable and id(host) in given:
+            if torch.Tag.inplace_view in operation.tags:  # such as squeeze_
+                with torch._C._DisableTorchDispatch():
+                    given[id(host)].as_strided_(host.shape, host.stride(), host.storage_offset())
             return given[id(host)]
+        if host._is_zerotensor():  # autograd's zeros without memory
+            host = torch.zeros(host.shape, dtype=host.dtype)
         viewed = args[0].is_inference() if operation.is_view else torch.is_inference_mode_enabled()
         with torch.inference_mode(viewed):
             return OnDevice(host) if stays else host
