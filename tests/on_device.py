@@ -296,8 +296,7 @@ def test_every_collective_gets_what_nccl_takes(float64, monkeypatch):
         strategy.is_distributed, strategy.world_size = True, 2
         strategy.reduce = partial(given, "reduce")
         strategy.distributed_sampler_kwargs = {"num_replicas": 2, "rank": 0}
-        monitors = hamgan.DiagnosticsMonitor(every=1), hamgan.QualityMonitor(count=32)
-        return trainer(1, *callbacks, *monitors, **chosen)
+        return trainer(1, *callbacks, hamgan.QualityMonitor(count=32), **chosen)
 
     for name in "all_reduce", "broadcast":
         monkeypatch.setattr(dist, name, partial(given, name))
@@ -308,7 +307,8 @@ def test_every_collective_gets_what_nccl_takes(float64, monkeypatch):
     monkeypatch.setattr(dist, "get_backend", lambda *_: "nccl")
     monkeypatch.setattr(dist, "barrier", lambda **_: None)
     of_two(hamgan.Consensus()).fit(noisy_gan(), small_data())
-    of_two().validate(small_gan(), small_data("ring"), verbose=False)
+    of_two(hamgan.DiagnosticsMonitor(every=1)).validate(small_gan(), small_data(), verbose=False)
+    of_two(hamgan.ConvergenceMonitor(every=0)).validate(small_gan(), small_data("ring"))
     u, v = (torch.ones(2, device=DEVICE, requires_grad=True) for _ in range(2))
     hamgan.backward([u @ v, -u @ v], [[u], [v]])
     assert calls >= {"all_reduce", "broadcast", "reduce"}
