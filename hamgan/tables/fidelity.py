@@ -12,9 +12,9 @@ from hamgan.tables.pairs import KINDS, binned, mean_of_pairs, pair_errors
 from hamgan.tables.relations import gaps_last
 from hamgan.tables.rows import RowMaker, Rows
 
-_FEWEST, _MOST, _MOST_NUMBERS = 2000, 10_000, 2_000_000  # generated rows, and numbers in them
+_FEWEST, _MOST_NUMBERS = 2000, 2_000_000  # generated rows, and numbers in them
 _MOST_POOLS = 10
-_REAL_ROWS, _PAIRED_COLUMNS, _DETECTED_ROWS = 40_000, 40, 2000
+_REAL_ROWS, _PAIRED_COLUMNS, _DETECTED_ROWS = 40_000, 40, 1000
 #: From these figures on, a result is poor. Those for errors come on top of sampling noise.
 _POOR_COLUMN, _POOR_PAIR, _POOR_DETECTION = 0.03, 0.1, 0.8
 
@@ -43,7 +43,7 @@ class Fidelity:
         random, schema = stream(0, "judge"), table.schema
         real = table.values[random.permutation(schema.rows)[:_REAL_ROWS]]
         paired = np.sort(random.permutation(len(schema.columns))[:_PAIRED_COLUMNS])
-        count = max(_FEWEST, min(4 * schema.rows, _MOST, _MOST_NUMBERS // schema.width))
+        count = max(_FEWEST, min(4 * schema.rows, maker.pool // 2, _MOST_NUMBERS // schema.width))
         rows = _finished_rows(maker, random, count)
         if len(rows.values) < scores.LEAST_ROWS:
             return None

@@ -31,6 +31,7 @@ from hamgan.tables.schema import Schema, digest_of
 from hamgan.tables.scores import LEAST_ROWS
 
 _SETTLED = 500  # steps; until then, poor rows are no collapse
+_QUICK_POOL = 4000  # rows to calibrate on, for a measurement during training
 _TRIAL_ROWS = 1000  # a shorter run on fewer rows is a trial, and is checked for collapse alone
 
 
@@ -240,7 +241,7 @@ class TableGAN(GAN):
         try:
             self._postprocess_if_ended()
             if self._fidelity is None:
-                maker = self.row_maker(finished=self.finish is not None)
+                maker = self.row_maker() if self.finish else self.row_maker(False, _QUICK_POOL)
                 self._fidelity = Fidelity.of(maker, self._table)
         except InputError:  # it has diverged, which the method reports
             return None

@@ -18,7 +18,8 @@ _ACCEPTED_SHARE = 0.15  # of the rows that the classifier lets through
 _BALANCING_ROUNDS, _BINS = 8, 20
 _FEWEST_ROWS = 500  # with fewer, a classifier learns them by heart at once
 _ROWS_TO_SPARE = 2000  # with fewer, none are held out, and training is brief instead
-_MOST_STEPS, _ROUND, _BATCH = 2500, 50, 256
+_MOST_STEPS, _ROUND, _BATCH = 2000, 50, 256
+_FRESH = 5000  # generated rows for each round
 _BRIEF_ROUNDS, _PATIENCE = 2, 6  # rounds
 
 
@@ -124,9 +125,13 @@ def _trained(maker: RowMaker, table: EncodedRows) -> dict[str, Tensor] | None:
     optimiser = torch.optim.AdamW(classifier.parameters(), 2e-3, weight_decay=0.1, fused=True)
 
     def train_a_round() -> None:
-        for fake in zip(*(p.split(_BATCH) for p in generated(_ROUND * _BATCH)), strict=True):
+        fakes, reals = generated(_FRESH), real(random.choice(trained, _ROUND * _BATCH))
+        batches = zip(*(part.split(_BATCH) for part in reals), strict=True)
+        for batch, rows in zip(
+            batches, random.integers(_FRESH, size=(_ROUND, _BATCH)), strict=True
+        ):
             optimiser.zero_grad()
-            loss(classifier, real(random.choice(trained, _BATCH)), fake).backward()
+            loss(classifier, batch, (fakes[0][rows], fakes[1][rows])).backward()
             optimiser.step()
             for mean, weight in zip(average.parameters(), classifier.parameters(), strict=True):
                 mean.lerp_(weight.detach(), 0.02)
