@@ -66,8 +66,8 @@ def _windows(
         if len(column) and ((low <= column) & (column <= high)).mean() < near:
             ranks = np.searchsorted(column, [low, high]) / len(column) + [-near, near]
             first, last = np.quantile(column, ranks.clip(0, 1))
-            targets = _within(schema, index, wanted) if isinstance(wanted, Range) else [wanted]
-            windows[index] = _Window(min(first, low), max(last, high), np.array(targets))
+            targets = _within(schema, index, wanted) if isinstance(wanted, Range) else np.r_[low]
+            windows[index] = _Window(min(first, low), max(last, high), targets)
     return windows
 
 
@@ -140,8 +140,8 @@ def _check_possible(schema: Schema, condition: Condition) -> None:
         else:
             row[0, index] = wanted
             value, gaps = row[:, index], "" if column.has_gaps else ", with no gaps"
-            is_possible = column.allows(value)[0]
-            is_possible = is_possible and gaps_last(column.snap(value)) == gaps_last(value)
+            is_possible = bool(column.allows(value)[0])
+            is_possible &= np.array_equal(column.snap(value), value, equal_nan=True)
         if not is_possible:
             steps = getattr(column, "step", 0) if column.kind in ("number", "whole") else 0
             holds = f"{column.summary()}{f' in steps of {steps:g}' if steps else ''}{gaps}"

@@ -71,7 +71,7 @@ class TableGAN(GAN):
         temperature: The temperature of the Gumbel softmax that stands for a category in training.
         blur: The deviation of the noise on categories, real and generated, that the discriminator
             sees. By default 0.25 + 8/√rows, up to 0.8.
-        sift: Whether to train a classifier that rejects the least real rows, for a large table.
+        sift: Whether to train a classifier that rejects the least real rows, from 500 rows on.
 
     Attributes:
         schema: The table's columns and relations; None for a plain GAN.
@@ -99,8 +99,8 @@ class TableGAN(GAN):
         self._table: EncodedRows | None = None
         self._unbuilt: tuple[nn.Module, nn.Module] | None = None
         self._finished_weights: Mapping[str, Tensor] = {}
-        # These two are of the present weights, and are measured when they are first needed.
-        self._fidelity: Fidelity | None = None
+        # Several monitors ask for one step's rows, which are kept under their weights' checksum.
+        self._fidelities: dict[float, Fidelity | None] = {}
         self._detection: float | None = None
         self._was_healthy = False
 
@@ -118,7 +118,7 @@ class TableGAN(GAN):
             data.serve(encoded=fits)
             if self.schema is not None:
                 _read_as(data, self.schema)
-            self._table, self._fidelity = data.table, None
+            self._table, self._fidelities = data.table, {}
         super().adapt(data)
 
     def build(self, spec: DataSpec, latent_dim: Any, seed: int = 0) -> None:
@@ -209,7 +209,7 @@ class TableGAN(GAN):
 
     def after_step(self) -> None:
         super().after_step()
-        if self.finish is not None or self._fidelity is not None:
+        if self.finish is not None:
             self._set_finish(None)  # it belongs to the weights that it was made for
 
     def on_train_end(self) -> None:
@@ -233,19 +233,23 @@ class TableGAN(GAN):
         return RowHead(schema, self.temperature, usual if self.blur is None else self.blur)
 
     def _set_finish(self, finish: Postprocessing | None) -> None:
-        self.finish, self._fidelity, self._detection = finish, None, None
+        self.finish, self._fidelities, self._detection = finish, {}, None
         self._finished_weights = {}
 
     def _measured(self) -> Fidelity | None:
         assert self._table is not None
         try:
             self._postprocess_if_ended()
-            if self._fidelity is None:
+            if (checksum := self._checksum()) not in self._fidelities:
                 maker = self.row_maker() if self.finish else self.row_maker(False, _QUICK_POOL)
-                self._fidelity = Fidelity.of(maker, self._table)
+                self._fidelities = {checksum: Fidelity.of(maker, self._table)}
         except InputError:  # it has diverged, which the method reports
             return None
-        return self._fidelity
+        return self._fidelities[checksum]
+
+    def _checksum(self) -> float:
+        network = self.generator if self.average is None else self.average
+        return sum(each.detach().cpu().double().sum().item() for each in network.parameters())
 
     def _postprocess_if_ended(self) -> None:
         if self.schema is None or self._table is None or self.finish or not self._has_ended():
@@ -256,7 +260,8 @@ class TableGAN(GAN):
 
     def _postprocess(self, maker: RowMaker, table: EncodedRows) -> Postprocessing:
         finish, fidelity = fit_postprocessing(maker, table, self.sift)
-        self.finish, self._fidelity, rows = finish, fidelity, table.schema.rows
+        self.finish, rows = finish, table.schema.rows
+        self._fidelities = {self._checksum(): fidelity}
         if fidelity is None:
             finish.fault = (
                 "The generator has collapsed, or has yet to learn: next to none of its rows keep "
@@ -286,7 +291,7 @@ class TableGAN(GAN):
 
 def _read_as(data: TableDataModule, schema: Schema) -> bool:
     """Let the data be coded by this schema, if its rows are those that the schema was made from."""
-    if (table := data.table) is None or table.schema.rows != schema.rows:
+    if (table := data.table) is None:
         return False
     if table.schema is schema:
         return True

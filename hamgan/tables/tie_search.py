@@ -13,7 +13,8 @@ _UNEXPLAINED = 0.8  # a tie leaves at most this share of a column's mean absolut
 _WORTH_FITTING = 0.2  # the share of the variance that a linear fit must explain first
 _FEWEST_ROWS, _MOST_ROWS = 50, 5000
 _MOST_SLOTS, _MOST_CELLS = 300, 4_000_000
-_MOST_CURVED = 60  # columns of numbers; beyond that, ties are linear
+# Each tie costs time at every draw. With more numbers than this, only close, linear ties are kept.
+_MOST_TIES, _UNEXPLAINED_IF_WIDE = 60, 0.5
 _MOST_TERMS, _MOST_NUMBERS = 60, 8
 _SUPPORT = 10  # rows; a term that fewer have would fit those very rows
 _LEAST_SPREAD = 1e-3  # in deviations of the column
@@ -31,16 +32,19 @@ def find_ties(
     """
     searched = sorted(searched, key=lambda slot: slot.column not in periods)[:_MOST_SLOTS]
     factors = {slot.column: _factors(slot, periods.get(slot.column, [])) for slot in searched}
-    count = np.clip(_MOST_CELLS // max(1, sum(map(len, factors.values()))), 500, _MOST_ROWS)
     order = np.random.default_rng(0).permutation(len(learnt))
     known = [f for slot in searched if not slot.has_score for f in factors[slot.column]]
     scored = [slot for slot in searched if slot.has_score]
+    is_wide, found = len(scored) > _MOST_TIES, 0
+    cells = _MOST_CELLS // 10 if is_wide else _MOST_CELLS
+    count = np.clip(cells // max(1, sum(map(len, factors.values()))), 500, _MOST_ROWS)
     for slot in scored:
         rows = order[slot.is_scored(learnt[order, slot.column])][:count]
-        if slot.warp and slot.column not in periods and known and len(rows) >= _FEWEST_ROWS:
-            tie = _tie(slots, learnt[rows], slot, known, len(scored) <= _MOST_CURVED)
-            if tie is not None:
-                yield with_residuals(tie, slots, learnt)
+        may_be_tied = slot.warp and slot.column not in periods and len(rows) >= _FEWEST_ROWS
+        if may_be_tied and known and (tie := _tie(slots, learnt[rows], slot, known, is_wide)):
+            yield with_residuals(tie, slots, learnt)
+            if (found := found + 1) == _MOST_TIES:
+                return
         known += factors[slot.column]
 
 
@@ -55,7 +59,7 @@ def _factors(slot: Slot, periods: list[float]) -> list[Factor]:
 
 
 def _tie(
-    slots: list[Slot], learnt: np.ndarray, slot: Slot, known: list[Factor], curved: bool
+    slots: list[Slot], learnt: np.ndarray, slot: Slot, known: list[Factor], is_wide: bool
 ) -> Tie | None:
     target = slot.warped(learnt[:, slot.column])
     linear = Inputs(slots, learnt, _numbers(known)).terms([[], *([each] for each in known)])
@@ -67,11 +71,12 @@ def _tie(
     numbers = _numbers([f for each in strongest for f in known if f[0] == each[0]])[:_MOST_NUMBERS]
     moments = _moments(Inputs(slots, learnt, numbers).with_gaps)
     inputs = Inputs(slots, learnt, numbers, moments)
-    terms = _candidates(inputs, known, strongest, numbers, curved)
+    terms = _candidates(inputs, known, strongest, numbers, curved=not is_wide)
     matrix = inputs.terms(terms)
     centre, log_spread, spread_range = _robust_fit(matrix, target)
     left = np.abs(target - centre @ matrix).mean()
-    if left > _UNEXPLAINED * np.abs(target - np.median(target)).mean():
+    share = _UNEXPLAINED_IF_WIDE if is_wide else _UNEXPLAINED
+    if left > share * np.abs(target - np.median(target)).mean():
         return None
     used = np.flatnonzero((centre != 0) | (log_spread != 0))
     return Tie(
