@@ -43,7 +43,8 @@ def test_workbooks_and_parquet_keep_the_types(tmp_path):
 
 
 def test_a_users_text_stays_text_in_a_spreadsheet(tmp_path):
-    table = TableDataModule(pd.DataFrame({"=name": FORMULAS * 2, "n": [-1.5, 2] * 8})).table
+    frame = pd.DataFrame({"=name": FORMULAS * 2, "n": [-1.5, 2] * 8})
+    table = TableDataModule(frame, types={"=name": "category"}).table
     cells = next(openpyxl.load_workbook(written(table, tmp_path / "s.xlsx")).active.columns)
     assert [(c.value, c.data_type) for c in cells[:9]] == [(t, "s") for t in ["=name", *FORMULAS]]
     text = written(table, tmp_path / "s.csv").read_text()
