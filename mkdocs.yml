@@ -50,6 +50,7 @@ nav:
       - symptoms.md
       - diagnostics.md
   - For a GAN:
+      - images.md
       - networks.md
       - sources.md
       - quality.md

@@ -1,37 +1,38 @@
-# A DCGAN for your own images.
+# Residual networks for your own photographs.
 model:
   class_path: GAN
   init_args:
     generator:
-      class_path: DCGANGenerator
-      init_args: {width: 16}
+      class_path: NormFreeGenerator
+      init_args: {width: 32}
     discriminator:
-      class_path: DCGANDiscriminator
-      init_args: {width: 16}
+      class_path: NormFreeDiscriminator
+      init_args: {width: 32}
     loss: nonsaturating
-    r1: 0.3
+    r1: auto
     r1_every: 4
-    ema_decay: 0.995
+    augment_probability: adaptive
+    ema_decay: 0.998
 data:
   class_path: GANDataModule
-  init_args: {latent_dim: 32, batch_size: 16, chunk_size: 128}
+  init_args: {latent_dim: 64, batch_size: 16, chunk_size: 128, flip: true}
 method:
-  class_path: AlternatingGDA
+  class_path: SGDA
   init_args:
-    lr: 3e-3
+    lr: 4e-3
     optimizer:
-      class_path: torch.optim.Adam
-      init_args: {betas: [0.0, 0.99]}
+      class_path: hamgan.SOAP
+      init_args: {betas: [0.0, 0.99], weight_decay: 0.05}
     scheduler:
       class_path: torch.optim.lr_scheduler.LinearLR
-      init_args: {start_factor: 1, end_factor: 0.1, total_iters: 20000}
+      init_args: {start_factor: 1, end_factor: 0.1, total_iters: 13000}
 monitor:
-  every: 2000
+  every: 4000
 quality:
-  every: 500
-  count: 500
+  every: 1000
+  count: auto
   features: {class_path: hamgan.metrics.LearnedFeatures}
 checkpoint:
   best: quality/frechet
 trainer:
-  max_steps: 20000
+  max_steps: 13000

@@ -1,5 +1,6 @@
 """Real samples, each with a latent, for a neural GAN."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, fields, replace
@@ -29,6 +30,8 @@ from hamgan.support.errors import InputError, check_choice, check_count, warn
 from hamgan.support.formats import check_format
 from hamgan.support.limits import check_generated
 from hamgan.support.randomness import derive_seed
+
+log = logging.getLogger("hamgan")
 
 _STREAM_EPOCH = 100  # steps
 
@@ -180,6 +183,8 @@ class GANDataModule(GameDataModule):
         if isinstance(game := trainer.lightning_module, Game):
             # Not its description_of_data, which may need what `adapt` is yet to make.
             self.match_classes(game._sample_description.get("spec", {}).get("classes", ()))
+        if stage == "fit" and self._mirrors and trainer.is_global_zero:
+            log.info("Images are mirrored at random. For writing or digits, set --data.flip false.")
         if stage != "fit" or not isinstance(self.samples, Preloadable):
             return
         bar = trainer.progress_bar_callback

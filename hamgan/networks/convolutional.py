@@ -13,6 +13,7 @@ GeneratorNormalisation = Literal["none", "batch"]
 DiscriminatorNormalisation = Literal["none", "spectral"]
 
 _LONGEST_COARSE_SIDE = 7
+_MOST_DOUBLINGS = 3
 
 
 class Level(NamedTuple):
@@ -23,7 +24,7 @@ class Level(NamedTuple):
     width: int
 
 
-def pyramid(spec: DataSpec, width: int, most_doublings: int = 3) -> list[Level]:
+def pyramid(spec: DataSpec, width: int) -> list[Level]:
     """Return the image's shape, then ever coarser levels: sides halve, and channels double."""
     if not spec.image or len(spec.shape) != 3:
         raise InputError(
@@ -33,7 +34,7 @@ def pyramid(spec: DataSpec, width: int, most_doublings: int = 3) -> list[Level]:
     levels = [Level(*spec.shape)]
     while len(levels) == 1 or max(levels[-1].height, levels[-1].width) > _LONGEST_COARSE_SIDE:
         finer = levels[-1]
-        channels = width * 2 ** min(len(levels) - 1, most_doublings)
+        channels = width * 2 ** min(len(levels) - 1, _MOST_DOUBLINGS)
         levels.append(Level(channels, (finer.height + 1) // 2, (finer.width + 1) // 2))
     return levels
 

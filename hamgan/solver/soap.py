@@ -115,7 +115,7 @@ def _update_bases(state: dict[str, Any], gradient: Tensor, group: dict[str, Any]
         if step == 1:
             state[f"covariance_of_{side}"] = matrix.new_zeros(size, size)
         covariance = state[f"covariance_of_{side}"]
-        if is_early or step % _COVARIANCE_EVERY == 0:
+        if is_early or step % min(_COVARIANCE_EVERY, frequency) == 0:
             covariance.addmm_(matrix, matrix.T, beta=_COVARIANCE_DECAY, alpha=1 - _COVARIANCE_DECAY)
         if step % frequency == 0 or (is_early and step.bit_count() == 1):  # also at 1, 2, 4, …
             state[f"basis_of_{side}"] = _eigenvectors(covariance)

@@ -235,12 +235,6 @@ def with_first_method(path: Path, read: Callable[[Path], dict[str, Any]]) -> dic
     return second | {key: first[key] for key in ("model", "method") if key in first}
 
 
-def asks_for_another_method(options: Iterable[str], configs: Iterable[dict[str, Any]]) -> bool:
-    keys = [option[2:].partition("=")[0] for option in options if option.startswith("--")]
-    keys += [key for config in configs for key in _dotted_keys(config)]
-    return any(map(_OF_ANOTHER_METHOD.fullmatch, keys))
-
-
 def config_for_options(
     path: Path,
     options: Iterable[str],

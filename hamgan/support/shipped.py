@@ -9,7 +9,7 @@ CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 PARTS = CONFIGS / "parts"
 #: Raise it when a shipped config changes so that its runs could not be resumed under it, and keep
 #: the old file as parts/revision_N/NAME.yaml. Checkpoints record it.
-REVISION = 2
+REVISION = 3
 
 
 def shipped_configs() -> dict[str, Path]:

@@ -1,10 +1,13 @@
 """Lazy one-sided consensus against alternating Adam and its usual penalties, in equal time.
 
     python scripts/benchmarks/contest_images.py [DATA ...] [--seconds 180] [--tuning-share 1]
-        [--out DIR]
+        [--seeds 3] [--out DIR]
+
+DATA is mnist, fashion or few, for DCGANs, or the path of a folder or zip of photographs. On those,
+the Hamiltonian terms meet R1 in the config `images`.
 
 First it times each method's step, so run nothing else until it says that it has. Each method then
-gets the steps that fit the time, is tuned on one seed, and is reported on three others. Started
+gets the steps that fit the time, is tuned on one seed, and is reported on others. Started
 again with the same --out, it keeps the times and the finished runs.
 """
 
@@ -18,9 +21,10 @@ from pathlib import Path
 from typing import Any
 
 import contest_data
+import contest_photographs
 import numpy as np
 import torch
-from contest_methods import ADAM, LATENTS, OURS, R1, R3GAN, RIVALS, Setting, train
+from contest_methods import ADAM, LATENTS, OURS, R1, R3GAN, Setting, train
 from lazy import step_seconds
 from PIL import Image
 from torch import Tensor, nn
@@ -31,24 +35,27 @@ from hamgan.metrics.frechet import FrechetDistance
 from hamgan.metrics.precision_recall import PrecisionRecall
 from hamgan.support.files import write_text
 
-TUNING_SEED, SEEDS = 100, (0, 1, 2)
-SAMPLES, POINTS, FINALISTS = 3000, 4, 2
+TUNING_SEED = 100
+SAMPLES, SAMPLES_OF_PHOTOGRAPHS, POINTS, FINALISTS = 3000, 500, 4, 2
 FIRST_LR, LR_FACTOR = 3e-3, 2
 #: Where each method's second axis starts, and the factor between its values.
 SECOND = {OURS: (0.1, 3), ADAM: (1.0, 2), R1: (1.0, 3), R3GAN: (0.3, 3)}
+FIRST_ON_PHOTOGRAPHS = 6e-3, 0.1, 3
 
 Run = dict[str, Any]
 
 
 def run(out: Path, name: str, setting: Setting, steps: int, seed: int) -> Run:
     label = f"lr={setting.lr:.3g},second={setting.second:.3g}"
-    path = out / name / setting.method / f"{label},steps={steps},seed={seed}.json"
+    path = out / Path(name).stem / setting.method / f"{label},steps={steps},seed={seed}.json"
     if path.exists():
         return json.loads(path.read_text())
-    data, features = contest_data.images(name), contest_data.features(name)
-    reference, result = features(data.reference), {"scores": [], "status": "finished"}
-    latents = torch.randn(SAMPLES, LATENTS, generator=torch.Generator().manual_seed(seed))
-    points = 1 if seed == TUNING_SEED else POINTS
+    data, (features, reference) = contest_data.images(name), contest_data.features(name)
+    result: Run = {"scores": [], "status": "finished"}
+    shape, points = (SAMPLES, LATENTS), 1 if seed == TUNING_SEED else POINTS
+    if data.are_photographs:  # whose features cost as much as a short run
+        shape, points = (SAMPLES_OF_PHOTOGRAPHS, contest_photographs.DATA["latent_dim"]), 1
+    latents = torch.randn(shape, generator=torch.Generator().manual_seed(seed))
 
     @torch.no_grad()
     def score(done: int, generator: nn.Module) -> None:
@@ -62,7 +69,8 @@ def run(out: Path, name: str, setting: Setting, steps: int, seed: int) -> Run:
             result["picture"] = pixels(samples[:12]).tolist()
 
     try:
-        train(setting, data, steps, seed, score)
+        entrant = contest_photographs.train if data.are_photographs else train
+        entrant(setting, data, steps, seed, score)
     except hamgan.DivergedError:
         result["scores"].append(math.nan)
     if math.isnan(result["scores"][-1]):
@@ -77,8 +85,9 @@ def ranked(out: Path, name: str, method: str, steps: int) -> list[Setting]:
     tried: dict[Setting, float] = {}
 
     def at(place: tuple[int, int]) -> Setting:
-        first, factor = SECOND[method]
-        return Setting(method, FIRST_LR * LR_FACTOR ** place[0], first * factor ** place[1])
+        is_named = name in contest_data.NAMES
+        lr, first, factor = (FIRST_LR, *SECOND[method]) if is_named else FIRST_ON_PHOTOGRAPHS
+        return Setting(method, lr * LR_FACTOR ** place[0], first * factor ** place[1])
 
     def score(setting: Setting) -> float:
         tried[setting] = run(out, name, setting, steps, TUNING_SEED)["scores"][-1]
@@ -93,19 +102,23 @@ def ranked(out: Path, name: str, method: str, steps: int) -> list[Setting]:
 
 
 def entry(
-    out: Path, name: str, method: str, steps: int, share: float
+    out: Path, name: str, method: str, steps: int, share: float, seeds: int
 ) -> tuple[Setting, int, list[Run]]:
     tried = ranked(out, name, method, round(share * steps))
     # A short trial favours a step size that a full run cannot bear.
     setting = min(
         tried[:FINALISTS], key=lambda each: run(out, name, each, steps, TUNING_SEED)["scores"][-1]
     )
-    return setting, len(tried), [run(out, name, setting, steps, seed) for seed in SEEDS]
+    return setting, len(tried), [run(out, name, setting, steps, seed) for seed in range(seeds)]
 
 
 def costs(out: Path, name: str) -> dict[str, float]:
-    if not (path := out / name / "step_seconds.json").exists():
-        write_text(path, json.dumps(step_seconds(Setting(OURS, 1e-3, 0.1), name)))
+    if not (path := out / Path(name).stem / "step_seconds.json").exists():
+        if (data := contest_data.images(name)).are_photographs:
+            seconds = contest_photographs.step_seconds(data)
+        else:
+            seconds = step_seconds(Setting(OURS, 1e-3, 0.1), name)
+        write_text(path, json.dumps(seconds))
     return json.loads(path.read_text())
 
 
@@ -123,7 +136,7 @@ def row(name: str, steps: int, setting: Setting, tried: int, runs: list[Run]) ->
     last = [each["scores"][-1] for each in runs]
     chosen = f"{setting.lr:.2g}, {setting.second:.2g}"
     cells = [
-        *(name, setting.method, f"{steps:,}", f"{chosen} ({tried})"),
+        *(Path(name).stem, setting.method, f"{steps:,}", f"{chosen} ({tried})"),
         f"{statistics.mean(last):.1f} ({min(last):.1f}–{max(last):.1f})",
         f"{statistics.mean(min(each['scores']) for each in runs):.1f}",
         *(mean("precision"), mean("recall")),
@@ -136,6 +149,7 @@ def main() -> None:
     parser.add_argument("data", nargs="*", default=contest_data.NAMES)
     parser.add_argument("--seconds", type=float, default=180, help="of a run (default: 180)")
     parser.add_argument("--tuning-share", type=float, default=1, help="of that, for a trial")
+    parser.add_argument("--seeds", type=int, default=3, help="to report on (default: 3)")
     parser.add_argument("--out", type=Path, default=Path("results/contest"))
     parser.add_argument("--workers", type=int, default=2)
     given = parser.parse_args()
@@ -150,7 +164,7 @@ def main() -> None:
         given.workers, multiprocessing.get_context("spawn"), start_worker
     ) as pool:
         futures = {
-            key: pool.submit(entry, given.out, *key, count, given.tuning_share)
+            key: pool.submit(entry, given.out, *key, count, given.tuning_share, given.seeds)
             for key, count in steps.items()
         }
         entries = {key: future.result() for key, future in futures.items()}
@@ -164,9 +178,9 @@ def main() -> None:
     print(f"\nDiverged: {diverged or 'none'}")
     for name in given.data:
         rows = [pixels(contest_data.images(name).reference[:12]).tolist()]
-        rows += [entries[name, each][2][0].get("picture", []) for each in (OURS, *RIVALS)]
+        rows += [found[2][0].get("picture", []) for key, found in entries.items() if key[0] == name]
         picture = np.array([line for each in rows for line in each], dtype=np.uint8)
-        Image.fromarray(picture).save(given.out / f"contest_{name}.png")
+        Image.fromarray(picture).save(given.out / f"contest_{Path(name).stem}.png")
 
 
 if __name__ == "__main__":

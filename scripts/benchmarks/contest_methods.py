@@ -78,6 +78,18 @@ def train(
     )
     options = {"one_sided": True, "every": EVERY, "optimizer": adam} | options
     method = hamgan.Consensus(setting.lr, setting.second, scheduler=schedule(steps), **options)
+    module = hamgan.GANDataModule(data.train, LATENTS, setting.images // 2, seed=seed)
+    fit(gan, module, method, steps, after_step, setting.bfloat16)
+
+
+def fit(
+    gan: hamgan.GAN,
+    data: hamgan.GANDataModule,
+    method: hamgan.Method,
+    steps: int,
+    after_step: Callable[[int, nn.Module], None],
+    bfloat16: bool = False,
+) -> None:
     report = L.pytorch.callbacks.LambdaCallback(
         on_train_batch_end=lambda trainer, *_: after_step(trainer.global_step, gan.average)
     )
@@ -85,10 +97,10 @@ def train(
         max_steps=steps,
         callbacks=[method, hamgan.ConvergenceMonitor(0), hamgan.QualityMonitor(0), report],
         accelerator="cpu",
-        precision="bf16-mixed" if setting.bfloat16 else "32-true",
+        precision="bf16-mixed" if bfloat16 else "32-true",
         limit_val_batches=0,
         barebones=True,
-    ).fit(gan, hamgan.GANDataModule(data.train, LATENTS, setting.images // 2, seed=seed))
+    ).fit(gan, data)
 
 
 class Rival:

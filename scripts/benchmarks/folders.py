@@ -1,4 +1,4 @@
-"""Times a step of the `images` config on a folder of JPEGs, beside the same images as an array.
+"""Times a step of a DCGAN on a folder of JPEGs, beside the same images as an array.
 
     python scripts/benchmarks/folders.py [IMAGE_SIZE]
 

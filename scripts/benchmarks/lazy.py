@@ -78,7 +78,7 @@ if __name__ == "__main__":
         ("fashion", small, False),
         ("fashion", small, True),
         ("fashion", replace(small, bfloat16=True), False),
-        ("photos", large, False),
+        ("fashion", large, False),
     ]:
         turns = 4 if setting is large or setting.bfloat16 else 16
         times = step_seconds(setting, name, (ADAM,), turns, compile=compiled)

@@ -30,7 +30,9 @@ from hamgan.cli import main as hamgan
 from hamgan.runs.step_cost import TensorMemory
 
 LR, R1, EVERY, EMA = 1e-3, 0.3, 4, 0.995
-GAN = f"--config images --method.lr {LR} --method.scheduler null --checkpoint.best null"
+# With Adam, `images` trains DCGANs in turns, as the loops that people write do.
+GAN = f"--config images --method.optimizer torch.optim.Adam --method.lr {LR}"
+GAN += " --method.scheduler null --checkpoint.best null"
 WIDE = "--model.generator.width 32 --model.discriminator.width 32 --data.batch_size 32"
 MLP = "--data.batch_size 64" + "".join(
     f" --model.{name} MLP{name.title()} --model.{name}.hidden [128,128]"

@@ -50,3 +50,11 @@ def test_other_data_and_finite_sums_are_left_alone():
     with pytest.warns(HamganWarning, match="No image is mirrored"):
         data = GANDataModule(IMAGES, flip=True, latents="fixed")
     assert not any(flipped_rows(data.take(ROWS, 0)[0]))
+
+
+def test_images_says_that_it_mirrors(command):
+    np.save("images.npy", IMAGES.tanh().numpy())
+    line = "fit --config images --data.source images.npy --trainer.max_steps 1 --quality.every 0"
+    line += " --quality.features null --checkpoint.best null"
+    assert "set --data.flip false" in command(line).err
+    assert "--data.flip" not in command(f"{line} --data.flip false").err

@@ -14,6 +14,8 @@ from hamgan.networks import (
     DCGANGenerator,
     MLPDiscriminator,
     MLPGenerator,
+    NormFreeDiscriminator,
+    NormFreeGenerator,
     ResNetDiscriminator,
     ResNetGenerator,
     SizedNetwork,
@@ -32,8 +34,10 @@ PAIRS = {
     "normalised dcgan": lambda: (DCGANGenerator(2, "batch"), DCGANDiscriminator(2, "spectral")),
     "resnet": lambda: (ResNetGenerator(2), ResNetDiscriminator(2)),
     "normalised resnet": lambda: (ResNetGenerator(2, "batch"), ResNetDiscriminator(2, "spectral")),
+    "norm-free": lambda: (NormFreeGenerator(2), NormFreeDiscriminator(2)),
 }
 CONVOLUTIONAL = [DCGANGenerator, DCGANDiscriminator, ResNetGenerator, ResNetDiscriminator]
+CONVOLUTIONAL += [NormFreeGenerator, NormFreeDiscriminator]
 CLASSES = [MLPGenerator, MLPDiscriminator, *CONVOLUTIONAL]
 
 
@@ -53,7 +57,7 @@ def assert_fits(name, spec):
     return discriminator, samples
 
 
-@pytest.mark.parametrize("name", ["dcgan", "resnet"])
+@pytest.mark.parametrize("name", ["dcgan", "resnet", "norm-free"])
 @pytest.mark.parametrize(
     "shape", [(1, 8, 8), (1, 28, 28), (3, 29, 15), (4, 1, 1), (1, 1, 40), (3, 130, 3)]
 )
@@ -111,6 +115,14 @@ def test_normalisation_is_applied(name):
         if isinstance(layer, nn.Conv2d | nn.Linear):
             norm = torch.linalg.matrix_norm(layer.weight.flatten(1), 2)
             assert norm.item() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("side", [32, 512])
+def test_without_norms_a_new_generator_is_neither_flat_nor_saturated(side):
+    torch.manual_seed(0)
+    (generator := NormFreeGenerator()).build(replace(PLAIN, shape=(3, side, side)), 64)
+    with torch.no_grad():
+        assert 0.03 < generator(torch.randn(2, 64)).std() < 0.5
 
 
 def test_a_traced_conditional_pair_follows_new_labels():

@@ -85,6 +85,14 @@ def test_a_config_that_names_modules_trains_as_it_did(name):
 @pytest.mark.parametrize(
     "name", [run for run in RUNS if run.name == "images"], ids=label, indirect=True
 )
+def test_a_run_of_a_revised_config_resumes_under_its_first_command(name):
+    first_command = f"{folders.FITS[name]} {folders.SMALL}"
+    assert_same_weights(folders.resumed(name, first_command), wanted("resumed"))
+
+
+@pytest.mark.parametrize(
+    "name", [run for run in RUNS if run.name == "images"], ids=label, indirect=True
+)
 def test_a_report_shows_the_stored_curves(name):
     folders.run(f"report --ckpt_path {folders.checkpoint(name)}")
     assert "hamiltonian/value" in Path("report.html").read_text(encoding="utf-8")

@@ -52,6 +52,7 @@ KINDS = {
     "MLP": lambda _: mlps(),
     "DCGAN": lambda _: hamgan.GAN(hamgan.DCGANGenerator(4), hamgan.DCGANDiscriminator(4)),
     "ResNet": lambda _: hamgan.GAN(hamgan.ResNetGenerator(4), hamgan.ResNetDiscriminator(4)),
+    "NormFree": lambda _: hamgan.GAN(hamgan.NormFreeGenerator(4), hamgan.NormFreeDiscriminator(4)),
     "own": lambda count: hamgan.GAN(Embedded(count, 3, 2), Embedded(count, 2, 1)),
 }
 

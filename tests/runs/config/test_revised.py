@@ -1,4 +1,4 @@
-"""Commands and runs from when `mnist` and `images` used consensus."""
+"""Commands and runs from when `mnist` and `images` used consensus, and `images` DCGANs."""
 
 import shutil
 from pathlib import Path
@@ -40,7 +40,11 @@ def test_a_released_checkpoint_resumes(start, command, images):
 
 @pytest.mark.parametrize(
     ("options", "method", "r1"),
-    [("--method.lr 1e-3", "AlternatingGDA", 0.3), ("--method.weight 0.2", "Consensus", 0)],
+    [
+        ("--method.lr 1e-3", "SGDA", "auto"),
+        ("--method.optimizer.amsgrad true", "AlternatingGDA", 0.3),
+        ("--method.weight 0.2", "Consensus", 0),
+    ],
 )
 def test_a_new_run_resumes_under_the_same_command(options, method, r1, command, images):
     line = f"{SMALL} {options} --quality.features.steps 1 --trainer.max_steps"
@@ -65,6 +69,36 @@ def test_choosing_a_method_leaves_the_penalty_out(options, is_first, command):
     config = yaml.safe_load(prepare(f"--config mnist {options}".split()).words[1])
     assert ("r1" not in config["model"]["init_args"]) == is_first
     assert "LearnedFeatures" in str(config["quality"])
+
+
+@pytest.mark.parametrize(
+    ("options", "is_earlier"),
+    [
+        ("--model.generator own.Generator", True),
+        ("--model.init_args.discriminator.init_args.normalisation=spectral", True),
+        ("--method.optimizer torch.optim.AdamW", True),
+        ("--config own.yaml", True),
+        ("--method.weight 1", True),
+        ("--model.generator.width 8 --method.optimizer.betas [0.5,0.9]", False),
+        ("--method.optimizer.max_precondition_dim 9 --method.scheduler.total_iters 9", False),
+    ],
+)
+def test_other_networks_and_optimisers_get_the_settings_they_had(options, is_earlier, command):
+    Path("own.yaml").write_text("model: {init_args: {generator: {class_path: own.Generator}}}")
+    config = yaml.safe_load(prepare(f"--config images {options}".split()).words[1])
+    assert config["data"]["init_args"]["latent_dim"] == (32 if is_earlier else 64)
+    assert ("SOAP" in str(config)) != is_earlier
+
+
+def test_the_weights_of_a_released_run_go_into_its_networks(command, images):
+    shutil.copy(STORED, "old.ckpt")
+    line = f"{SMALL} --quality.features.steps 1 --trainer.max_steps"
+    assert command(f"{line} 1 --weights old.ckpt").code == 0
+    assert command(f"{line} 2 --ckpt_path runs/images/version_0/checkpoints/last.ckpt").code == 0
+    assert (settings()["method"], settings()["model.generator"]) == (
+        "AlternatingGDA",
+        "DCGANGenerator",
+    )
 
 
 def test_a_comparisons_base_brings_no_penalty():
