@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import nullcontext
 from functools import cache
 
@@ -140,7 +140,7 @@ class _Graph:
         self._run = compile_graph(with_sub_pixel_convolutions(graph, examples), examples)
         self._shapes = [tensor.shape for tensor in inputs]
 
-    def _recheck(self, inputs: list[Tensor], losses: list[Tensor], eager: list[Tensor]) -> None:
+    def _recheck(self, inputs: list[Tensor], losses: list[Tensor], eager: Sequence[Tensor]) -> None:
         """A trace freezes Python values, such as a weight that a callback anneals."""
         tolerance = 1e-9 if inputs[0].dtype == torch.float64 else 1e-4
         if _agree(losses, eager, tolerance):
@@ -152,7 +152,7 @@ class _Graph:
             raise NotTraceable("its losses use a Python value that changes during the run")
 
 
-def _agree(losses: list[Tensor], wanted: list[Tensor], tolerance: float) -> bool:
+def _agree(losses: list[Tensor], wanted: Sequence[Tensor], tolerance: float) -> bool:
     pairs = zip(losses, wanted, strict=True)
     return all(torch.isclose(a, b, tolerance, tolerance) or not b.isfinite() for a, b in pairs)
 
