@@ -51,7 +51,7 @@ _STOCK_FUNCTIONS = (
 #: Importing these runs no program.
 _STOCK_MODULES = (
     *("hamgan.", "torch.nn.", "torch.optim.", "torch.utils.data."),
-    *("torch.special.", "torch.linalg.", "torch.fft.", "lightning.pytorch.", "lightning.fabric."),
+    *("lightning.pytorch.", "lightning.fabric."),
 )
 
 _current: ContextVar["_Guard | None"] = ContextVar("guard", default=None)
@@ -178,8 +178,8 @@ def _is_import_path(name: object) -> bool:
 
 
 def _is_stock(name: str, is_called: bool) -> bool:
-    is_harmless = name.startswith(_STOCK_MODULES) or name.rpartition(".")[0] in _LIBRARIES
-    if not is_harmless or "__main__" in name:
+    is_loaded = name.partition(".")[0] in _LIBRARIES and name.rpartition(".")[0] in sys.modules
+    if not (is_loaded or name.startswith(_STOCK_MODULES)) or "__main__" in name:
         return False
     found = _found(name)
     home = str(getattr(found, "__module__", None))

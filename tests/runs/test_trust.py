@@ -5,14 +5,17 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import pytest
 import torch
 import yaml
+from jsonargparse import ArgumentParser, Namespace
 
 import hamgan
 from hamgan.cli import main
+from hamgan.support.guard import checkpoint_config
 from tests.helpers import ENVIRONMENT
 
 QUICK = "--trainer.max_steps 1 --quality.every 0 --monitor.every 0 --checkpoint.best null"
@@ -186,6 +189,16 @@ def test_even_a_trusted_module_gives_only_the_parts_of_a_run(key, value, send, c
     assert result.code == 2
     assert "built" not in marks()
     assert "tabnanny" not in sys.modules
+
+
+@pytest.mark.parametrize("name", ["gelu", "relu", "tanh", "logsigmoid", "expit", "xavier_uniform_"])
+def test_torchs_functions_need_no_trust_under_the_names_that_are_stored(name):
+    owners = torch, torch.nn.functional, torch.special, torch.nn.init
+    (parser := ArgumentParser()).add_argument("--function", type=Callable)
+    for function in [getattr(owner, name) for owner in owners if hasattr(owner, name)]:
+        stored = parser.dump(Namespace(function=function))
+        with checkpoint_config(lambda: False):
+            assert parser.parse_string(stored).function is function
 
 
 def test_trust_is_given_once_and_to_that_file_alone(send, command, monkeypatch):
