@@ -57,11 +57,23 @@ def test_other_words_are_quoted_for_this_systems_shell(word, monkeypatch):
     assert quoted(word) == subprocess.list2cmdline([word])
 
 
+def test_no_advice_and_no_page_puts_an_argument_in_single_quotes():
+    """cmd.exe would pass the quotes on."""
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md"), *ROOT.glob("configs/**/*.yaml")]
+    found = [
+        f"{path.relative_to(ROOT)}: {match}"
+        for path in SOURCES + pages
+        for match in re.findall(r"(?:--[\w.+-]+|pip install) '.*", path.read_text("utf-8"))
+    ]
+    assert not found
+
+
 def test_the_source_names_each_encoding_and_needs_nothing_that_windows_lacks():
     unix = r"\b(os\.(fork|killpg|getuid|uname|sysconf|statvfs)|signal\.SIG(USR\d|HUP|KILL|ALRM))\b"
     for path in SOURCES:
         text = path.read_text("utf-8")
-        assert not re.search(rf"{unix}|import (fcntl|resource|pwd)\b", text), path
+        assert not re.search(r"import (fcntl|resource|pwd)\b", text), path
+        assert path.stem == "slurm" or not re.search(unix, text), path  # That runs only in a job.
         for call in (node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Call)):
             name = getattr(call.func, "attr", None) or getattr(call.func, "id", None)
             is_path = name == "read_text" or (name == "write_text" and hasattr(call.func, "attr"))
