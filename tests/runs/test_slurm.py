@@ -3,6 +3,8 @@
 import os
 import shutil
 import signal
+import socket
+import subprocess
 import sys
 from pathlib import Path
 
@@ -11,7 +13,7 @@ import pytest
 import torch
 
 import hamgan
-from tests.helpers import assert_equal, fit, last_checkpoint, scalars, summary
+from tests.helpers import ENVIRONMENT, assert_equal, fit, last_checkpoint, scalars, summary
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="SLURM's signals")
 
@@ -135,3 +137,28 @@ def test_ones_own_trainer_saves_between_steps_and_tells_of_another_jobs_file(job
     assert_equal(job(train, 7, restarts=1), whole)
     with pytest.warns(hamgan.HamganWarning, match="another SLURM job"):
         job(train, 8)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback device")
+def test_two_tasks_stop_together_and_one_requeues(job):
+    words = f"-m hamgan {FIT} --trainer.strategy ddp --trainer.devices 2 --trainer.accelerator cpu"
+
+    def srun():
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+        shared = ENVIRONMENT | os.environ | meeting | {"PYTHONPATH": ENVIRONMENT["PYTHONPATH"]}
+        own = [{"SLURM_PROCID": rank, "SLURM_LOCALID": rank} for rank in "01"]
+        own[0]["TEST_SIGNAL"] = ""
+        tasks = [subprocess.Popen([sys.executable, *words.split()], env=shared | o) for o in own]
+        try:
+            return [task.wait(300) for task in tasks]
+        finally:
+            for task in tasks:
+                task.kill()
+
+    two = {"NTASKS": 2, "NTASKS_PER_NODE": 2}
+    assert job(srun, 7, signal="SIGUSR1", **two) == [128 + signal.SIGUSR1, 0]
+    assert (requeued(), summary(FIRST)["step"]) == (["requeue 7"], 6)
+    assert job(srun, 7, restarts=1, **two) == [0, 0]
+    assert (summary(FIRST)["step"], SECOND.exists()) == (10, False)
