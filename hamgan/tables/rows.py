@@ -69,6 +69,7 @@ class RowMaker:
         self._of_tied: dict[int, np.ndarray] = {}
         self._heavy = {slot.column for slot in schema.scored if slot.has_heavy_tail}
         self._heavy_scores = self._heavy - {tie.slot for tie in schema.ties}
+        self._fixed: set[int] = set()
         self._shifts = np.zeros(sum(schema.sizes), np.float32)
         self._calibrate()
 
@@ -76,10 +77,20 @@ class RowMaker:
         """Return a maker that never makes the rows with these hashes."""
         if not copies:
             return self
-        maker = copy.deepcopy(self, {id(self.schema): self.schema})
+        maker = self._copy()
         maker.copies = np.array(copies, np.int64)
         if recalibrated:
             maker._calibrate()
+        return maker
+
+    def anticipating(self, acceptance: Callable[[Rows], np.ndarray]) -> "RowMaker":
+        """Return a maker that offers more of the values that will be rejected more often.
+
+        Tied columns are left alone: a small shift takes them off their surface.
+        """
+        maker = self._copy()
+        maker._fixed = {tie.slot for tie in self.schema.ties}
+        maker._calibrate(acceptance)
         return maker
 
     def draw(self, random: np.random.Generator, count: int) -> Rows:
@@ -104,7 +115,7 @@ class RowMaker:
 
         def ranked(slot: Slot, scores: np.ndarray, of_tied: bool = True) -> np.ndarray:
             index, quantiles = slot.column, self._of_tied if of_tied else self._of_scores
-            if weights is not None:
+            if weights is not None and index not in self._fixed:
                 quantiles[index] = _quantiles(scores, weights * used[index] + 1e-9)
             ranks = np.interp(scores, quantiles[index], RANKS)
             if index in (self._heavy if of_tied else self._heavy_scores):
@@ -117,7 +128,10 @@ class RowMaker:
         learnt = schema.decode(ranks, choices, ranked)
         return Rows(ranks, choices, learnt, schema.complete(learnt))
 
-    def _calibrate(self) -> None:
+    def _copy(self) -> "RowMaker":
+        return copy.deepcopy(self, {id(self.schema): self.schema})
+
+    def _calibrate(self, acceptance: Callable[[Rows], np.ndarray] | None = None) -> None:
         """Shift the logits and remap the scores, until the rows that are allowed match the data."""
         random = stream(0, "calibration")
         scores, noisy_logits = self.drawing(random, self.pool)
@@ -126,7 +140,8 @@ class RowMaker:
         weights = np.ones(self.pool)
         for _ in range(_ROUNDS):
             self._match_shares(noisy_logits, weights)
-            kept = self.allowed(self.decode(random, scores, noisy_logits, weights)).astype(float)
+            rows = self.decode(random, scores, noisy_logits, weights)
+            kept = self.allowed(rows) * (acceptance(rows) if acceptance else 1.0)
             # Nothing more to make up for, or too little to go by.
             if (kept == weights).all() or kept.mean() < 0.02:
                 break

@@ -12,10 +12,8 @@ from hamgan.support.randomness import seeded, stream
 from hamgan.tables.encoding import EncodedRows, one_hot
 from hamgan.tables.networks import RejectionClassifier
 from hamgan.tables.rows import RowMaker, Rows, classifier_inputs
-from hamgan.tables.schema import Schema
 
 _ACCEPTED_SHARE = 0.15  # of the rows that the classifier lets through
-_BALANCING_ROUNDS, _BINS = 8, 20
 _FEWEST_ROWS = 500  # with fewer, a classifier learns them by heart at once
 _ROWS_TO_SPARE = 2000  # with fewer, none are held out, and training is brief instead
 _MOST_STEPS, _ROUND, _BATCH = 2000, 50, 256
@@ -26,8 +24,8 @@ _BRIEF_ROUNDS, _PATIENCE = 2, 6  # rounds
 def sifted(maker: RowMaker, weights: dict[str, Tensor], strength: float) -> RowMaker:
     """Return a maker of the draws that the classifier accepts.
 
-    It judges them as `maker` decodes them, and the new maker calibrates those that are left. In
-    the other order each would undo the other's work, and columns would lose their shapes.
+    Making up for rejections beforehand need not converge. So the draws that are left are
+    calibrated once more, and no classifier can change a column's distribution.
     """
     schema = maker.schema
     with seeded(0):
@@ -38,18 +36,21 @@ def sifted(maker: RowMaker, weights: dict[str, Tensor], strength: float) -> RowM
     def log_odds(rows: Rows) -> np.ndarray:
         return strength * classifier(*classifier_inputs(schema, rows)).numpy()
 
-    pool = maker.draw(stream(0, "acceptance"), maker.pool)
-    pool = pool.only(allowed) if (allowed := maker.allowed(pool)).any() else pool
-    cell_count = sum(schema.sizes) + _BINS * len(schema.scored)
-    bonuses, threshold = _balanced(_cells(schema, pool), cell_count, log_odds(pool))
+    threshold = 0.0
+
+    def acceptance(rows: Rows) -> np.ndarray:
+        nonlocal threshold
+        threshold = _threshold(odds := log_odds(rows))
+        return np.exp(np.minimum(odds - threshold, 0))
+
+    maker = maker.anticipating(acceptance)
 
     def drawing(random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         parts, missing = [], count
         while missing > 0:
             size = min(maker.pool, int(missing / _ACCEPTED_SHARE) + 100)
             scores, logits = maker.drawing(random, size)
-            rows = maker.decode(random, scores, logits)
-            odds = log_odds(rows) + bonuses[_cells(schema, rows)].sum(axis=1)
+            odds = log_odds(maker.decode(random, scores, logits))
             accepted = ~(-random.standard_exponential(size) > odds - threshold)
             parts.append((scores[accepted][:missing], logits[accepted][:missing]))
             missing -= accepted.sum()
@@ -57,29 +58,6 @@ def sifted(maker: RowMaker, weights: dict[str, Tensor], strength: float) -> RowM
         return scores, logits
 
     return RowMaker(schema, drawing, maker.pool)
-
-
-def _cells(schema: Schema, rows: Rows) -> np.ndarray:
-    """Give each option, and each bin of a score's ranks, a number. Return those of the rows."""
-    bins = np.minimum(rows.ranks * _BINS, _BINS - 1).astype(int)
-    starts = np.cumsum([0, *schema.sizes, *[_BINS] * len(schema.scored)])[:-1]
-    return np.column_stack([rows.choices, bins]) + starts
-
-
-def _balanced(cells: np.ndarray, count: int, log_odds: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return a bonus on the log odds for each cell, so that it keeps its share, and a threshold.
-
-    Calibration would restore the shares too, but by changing rows after they have been judged.
-    """
-    bonuses = np.zeros(count)
-    for _ in range(_BALANCING_ROUNDS):
-        threshold = _threshold(log_odds)
-        for own in np.ascontiguousarray(cells.T):
-            weights = np.exp(np.minimum(log_odds - threshold, 0))
-            wanted = np.bincount(own, minlength=count) * weights.mean()
-            step = np.log((wanted + 1) / (np.bincount(own, weights, count) + 1))
-            bonuses, log_odds = bonuses + step, log_odds + step[own]
-    return bonuses, _threshold(log_odds)
 
 
 def _threshold(log_odds: np.ndarray) -> float:
