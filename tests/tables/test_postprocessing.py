@@ -23,13 +23,14 @@ def loosely_tied(slope, rows=2000):
     return frame, hamgan.TableDataModule(frame).table
 
 
-def harsh_classifier(schema):
-    """It finds a row real only where the first two columns are both in their upper halves."""
+def harsh_classifier(schema, lower=True):
+    """It likes rows whose first two columns are both high, and if `lower`, those both low."""
     classifier = RejectionClassifier(schema, 2).requires_grad_(False)
     for parameter in classifier.parameters():
         parameter.zero_()
     first, second, last = classifier.layers[::2]
-    first.weight[0, [3, 11]], second.weight[0, 0], last.weight[0, 0] = 1, 1, 30
+    first.weight[0, [3, 4, 11, 12]], first.weight[1, [3, 4, 11, 12]] = 1, -float(lower)
+    second.weight[0], last.weight[0, 0] = 1, 15
     return dict(classifier.state_dict())
 
 
@@ -45,8 +46,8 @@ def test_rejection_restores_a_dependence_that_the_generator_lacks(monkeypatch):
 def test_no_classifier_can_change_a_column_and_one_that_harms_a_pair_is_left_out(monkeypatch):
     real, table = loosely_tied(0)
     maker, harsh = maker_of(table), harsh_classifier(table.schema)
-    made = frame_of(Postprocessing(harsh, []).apply(maker))
-    assert made.corr().a.b > 0.2
+    assert frame_of(Postprocessing(harsh, []).apply(maker)).corr().a.b > 0.2
+    made = frame_of(Postprocessing(harsh_classifier(table.schema, False), []).apply(maker))
     assert all(ks_2samp(real[name], made[name]).statistic < 0.04 for name in real)
     monkeypatch.setattr("hamgan.tables.postprocessing.trained_classifier", lambda *_: harsh)
     assert fit_postprocessing(maker, table, sift=True)[0].sifter is None
