@@ -19,13 +19,13 @@ data:
 method:
   class_path: SGDA
   init_args:
-    lr: 4e-3
+    lr: 2e-3
     optimizer:
       class_path: hamgan.SOAP
       init_args: {betas: [0.0, 0.99], weight_decay: 0.05}
     scheduler:
       class_path: torch.optim.lr_scheduler.LinearLR
-      init_args: {start_factor: 1, end_factor: 0.1, total_iters: 13000}
+      init_args: {start_factor: 1, end_factor: 0.1, total_iters: 11000}
 monitor:
   every: 4000
 quality:
@@ -35,4 +35,4 @@ quality:
 checkpoint:
   best: quality/frechet
 trainer:
-  max_steps: 13000
+  max_steps: 11000

@@ -14,7 +14,7 @@ from hamgan.core.passes import uniform_for_each_sample
 from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError
 
-_R1_FOR_EACH_PIXEL = 5e-5
+_R1_FOR_EACH_PIXEL = 0.1 / 32**2
 # A squared norm up to this counts as zero: nearer to it, the root's derivatives overflow float32.
 _FLAT = 1e-12
 

@@ -68,8 +68,11 @@ class SequentialGenerator(SizedNetwork, ABC):
         _refuse_pairs(self, spec, "UNetGenerator")
         self.layers = nn.Sequential(*self.make_layers(spec, latent_dim + len(spec.classes)))
         if spec.bounded:
-            self.layers.append(nn.Tanh())
+            self.layers.append(self._bounding())
         super().build(spec, latent_dim)
+
+    def _bounding(self) -> nn.Module:
+        return nn.Tanh()
 
     def forward(self, latents: Tensor, labels: Tensor | None = None) -> Tensor:
         self._check_call(labels)

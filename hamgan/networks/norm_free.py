@@ -18,7 +18,7 @@ from hamgan.support.errors import check_count
 
 #: The channels of each level, from the coarsest, in quarters of `width`. Finer ones have a quarter.
 _QUARTERS = 8, 6, 4, 2, 2, 2
-_FIRST_CONTRAST = 0.3  # so that the final tanh is not saturated at the start
+_FIRST_CONTRAST = 0.3  # about that of a photograph in [−1, 1]
 
 
 class NormFreeGenerator(SequentialGenerator):
@@ -37,6 +37,9 @@ class NormFreeGenerator(SequentialGenerator):
     def make_layers(self, spec: DataSpec, inputs: int) -> list[nn.Module]:
         image, *levels = _levels(spec, self.width)
         return [Synthesis(inputs, levels[::-1]), ToPixels(levels[0], image)]
+
+    def _bounding(self) -> nn.Module:
+        return ClampInEval()
 
 
 class NormFreeDiscriminator(SequentialDiscriminator):
@@ -97,7 +100,7 @@ class Synthesis(nn.Module):
         for entry, block, modulation in zip(
             self.entries, self.blocks, self.modulations, strict=True
         ):
-            features = block(entry(features), 1 + modulation(latents))
+            features = block(entry(features), 1 + modulation(latents).tanh())
         return features
 
 
@@ -119,6 +122,13 @@ class ToPixels(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         return self.colour(features) + self.detail(features)
+
+
+class ClampInEval(nn.Module):
+    """Without norms, one bad swing can saturate a tanh for good. So training has no bound."""
+
+    def forward(self, images: Tensor) -> Tensor:
+        return images if self.training else images.clamp(-1, 1)
 
 
 class ChannelsLast(nn.Module):

@@ -1,7 +1,7 @@
 """Lazy one-sided consensus against alternating Adam and its usual penalties, in equal time.
 
     python scripts/benchmarks/contest_images.py [DATA ...] [--seconds 180] [--tuning-share 1]
-        [--seeds 3] [--out DIR]
+        [--seeds 3] [--fixed-lr] [--out DIR]
 
 DATA is mnist, fashion or few, for DCGANs, or the path of a folder or zip of photographs. On those,
 the Hamiltonian terms meet R1 in the config `images`.
@@ -40,7 +40,7 @@ SAMPLES, SAMPLES_OF_PHOTOGRAPHS, POINTS, FINALISTS = 3000, 500, 4, 2
 FIRST_LR, LR_FACTOR = 3e-3, 2
 #: Where each method's second axis starts, and the factor between its values.
 SECOND = {OURS: (0.1, 3), ADAM: (1.0, 2), R1: (1.0, 3), R3GAN: (0.3, 3)}
-FIRST_ON_PHOTOGRAPHS = 6e-3, 0.1, 3
+FIRST_ON_PHOTOGRAPHS = contest_photographs.METHOD["lr"], 0.1, 3
 
 Run = dict[str, Any]
 
@@ -80,7 +80,7 @@ def run(out: Path, name: str, setting: Setting, steps: int, seed: int) -> Run:
     return result
 
 
-def ranked(out: Path, name: str, method: str, steps: int) -> list[Setting]:
+def ranked(out: Path, name: str, method: str, steps: int, tunes_lr: bool) -> list[Setting]:
     """Walks a grid without edges until no neighbour is better. All that it tried, best first."""
     tried: dict[Setting, float] = {}
 
@@ -96,20 +96,21 @@ def ranked(out: Path, name: str, method: str, steps: int) -> list[Setting]:
     best, before = (0, 0), None
     while best != before:
         a, b = before = best
-        around = [best, (a - 1, b), (a + 1, b), (a, b - 1), (a, b + 1)]
+        around = [best, *[(a - 1, b), (a + 1, b)] * tunes_lr, (a, b - 1), (a, b + 1)]
         best = min(around, key=lambda place: score(at(place)))
     return sorted(tried, key=tried.__getitem__)
 
 
 def entry(
-    out: Path, name: str, method: str, steps: int, share: float, seeds: int
+    given: argparse.Namespace, name: str, method: str, steps: int
 ) -> tuple[Setting, int, list[Run]]:
-    tried = ranked(out, name, method, round(share * steps))
+    out = given.out
+    tried = ranked(out, name, method, round(given.tuning_share * steps), not given.fixed_lr)
     # A short trial favours a step size that a full run cannot bear.
     setting = min(
         tried[:FINALISTS], key=lambda each: run(out, name, each, steps, TUNING_SEED)["scores"][-1]
     )
-    return setting, len(tried), [run(out, name, setting, steps, seed) for seed in range(seeds)]
+    return setting, len(tried), [run(out, name, setting, steps, seed) for seed in range(given.seeds)]
 
 
 def costs(out: Path, name: str) -> dict[str, float]:
@@ -150,6 +151,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=180, help="of a run (default: 180)")
     parser.add_argument("--tuning-share", type=float, default=1, help="of that, for a trial")
     parser.add_argument("--seeds", type=int, default=3, help="to report on (default: 3)")
+    parser.add_argument("--fixed-lr", action="store_true", help="tune the weights alone")
     parser.add_argument("--out", type=Path, default=Path("results/contest"))
     parser.add_argument("--workers", type=int, default=2)
     given = parser.parse_args()
@@ -164,7 +166,7 @@ def main() -> None:
         given.workers, multiprocessing.get_context("spawn"), start_worker
     ) as pool:
         futures = {
-            key: pool.submit(entry, given.out, *key, count, given.tuning_share, given.seeds)
+            key: pool.submit(entry, given, *key, count)
             for key, count in steps.items()
         }
         entries = {key: future.result() for key, future in futures.items()}

@@ -34,8 +34,8 @@ from hamgan.sources import open_source
 
 #: name: (config, or None for a stock Trainer; image size; steps taken; steps of the whole run)
 CASES = {
-    "images_32": ("images", 32, 200, 13_000),
-    "images_256": ("images", 256, 5, 13_000),
+    "images_32": ("images", 32, 200, 11_000),
+    "images_256": ("images", 256, 5, 11_000),
     "stock_32": (None, 32, 60, 20_000),
     "stock_256": (None, 256, 3, 20_000),
     "pairs": ("pairs", 64, 20, 10_000),

@@ -73,11 +73,15 @@ def test_mlps_fit_samples_of_any_shape(shape):
 
 
 @pytest.mark.parametrize("name", PAIRS)
-def test_tanh_ends_the_generator_only_for_bounded_data(name):
+def test_a_bound_ends_the_generator_only_for_bounded_data(name):
     bounded, _ = built_pair(name, PLAIN)
     free, _ = built_pair(name, replace(PLAIN, bounded=False))
     latents = torch.randn(4, LATENT_DIM)
-    assert torch.equal(bounded(latents), free(latents).tanh())
+    if name == "norm-free":
+        assert torch.equal(bounded(latents := 99 * latents), free(latents))
+        assert bounded.eval()(latents).abs().max() == 1 < free.eval()(latents).abs().max()
+    else:
+        assert torch.equal(bounded(latents), free(latents).tanh())
 
 
 @pytest.mark.parametrize("name", PAIRS)
@@ -122,7 +126,7 @@ def test_without_norms_a_new_generator_is_neither_flat_nor_saturated(side):
     torch.manual_seed(0)
     (generator := NormFreeGenerator()).build(replace(PLAIN, shape=(3, side, side)), 64)
     with torch.no_grad():
-        assert 0.03 < generator(torch.randn(2, 64)).std() < 0.5
+        assert 0.03 < generator(torch.randn(2, 64)).std() < 1
 
 
 def test_a_traced_conditional_pair_follows_new_labels():
