@@ -41,7 +41,8 @@ def test_a_default_trainer_leaves_an_mps_that_does_not_work(precision, monkeypat
     for kind in MPSAccelerator, lightning.fabric.accelerators.MPSAccelerator:
         monkeypatch.setattr(kind, "is_available", staticmethod(lambda: True))
     assert trainer(1, accelerator="auto").strategy.root_device.type == "mps"
-    monkeypatch.setattr(logging.getLogger("hamgan"), "propagate", True)  # A command turns it off.
+    monkeypatch.setattr(logging.getLogger("hamgan"), "propagate", True)  # A command turns it off,
+    monkeypatch.setattr(logging.getLogger("hamgan"), "handlers", [])  # and leaves a handler.
     with caplog.at_level(logging.INFO, "hamgan"):
         assert_equal(flat(gan := run("auto")), wanted)
     assert caplog.text.count("Running on the CPU") == 1

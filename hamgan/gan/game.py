@@ -79,7 +79,7 @@ class GAN(Game):
 
     player_names = ("generator", "discriminator")
     default_monitors = ("ConvergenceMonitor", "QualityMonitor")
-    #: The steps that the moving average had seen before this run, which began from its weights.
+    #: Steps to add to the age of a moving average that was loaded, and so needs no warm-up.
     average_head_start: int = 0
 
     def __init__(

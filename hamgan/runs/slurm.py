@@ -12,8 +12,8 @@ from pathlib import Path
 
 import lightning as L
 from lightning.pytorch.plugins.environments import SLURMEnvironment
-from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
+from hamgan.support import private
 from hamgan.support.errors import warn
 from hamgan.support.files import store_errors, write_text
 
@@ -85,16 +85,16 @@ class Job:
 
 def requeue_settings(trainer: L.Trainer) -> tuple[int, bool]:
     """The signal that comes before the time limit, and whether to answer it with a requeue."""
-    environment = trainer._accelerator_connector.cluster_environment
+    environment = private.cluster_environment(trainer)
     if isinstance(environment, SLURMEnvironment):
         return int(environment.requeue_signal or signal.SIGUSR1), environment.auto_requeue
     return signal.SIGUSR1, True
 
 
-class _OnlyTheGivenCheckpoint(_CheckpointConnector):
+class _OnlyTheGivenCheckpoint(private.checkpoint_connector_class()):  # type: ignore[misc]
     _hpc_resume_path = None
 
 
 def ignore_hpc_checkpoints(trainer: L.Trainer) -> None:
     """Under SLURM, Lightning loads any hpc_ckpt_N.ckpt in default_root_dir, whoever left it."""
-    trainer._checkpoint_connector = _OnlyTheGivenCheckpoint(trainer)
+    private.set_checkpoint_connector(trainer, _OnlyTheGivenCheckpoint(trainer))

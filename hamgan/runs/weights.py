@@ -20,6 +20,7 @@ log = logging.getLogger("hamgan")
 
 _NAMES_SHOWN = 12
 #: These parts of a GAN follow its training, and one run may have them and the other not.
+_PAST_ANY_WARMUP = 10**9  # steps
 _OPTIONAL = "average.", "adaptive_augmentation."
 
 
@@ -66,8 +67,7 @@ def _load_checkpoint(game: Game, checkpoint: dict[str, Any], fingerprint: str) -
     _start_average(game, average, "--weights")
     if average and game.average is not None:
         if fingerprint_of_data(checkpoint) == fingerprint:
-            game.average_head_start = saved.get("average_head_start", 0) + checkpoint["global_step"]
-            log.info(f"The moving average goes on from its step {game.average_head_start:,}.")
+            game.average_head_start = _PAST_ANY_WARMUP
         else:
             log.info(
                 "On this other data, the moving average forgets its weights as a new one does."

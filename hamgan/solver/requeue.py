@@ -12,6 +12,7 @@ import lightning as L
 import torch
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
+from hamgan.support import private
 from hamgan.support.errors import warn
 
 
@@ -29,7 +30,7 @@ class DelayedRequeue:
             or threading.current_thread() is not threading.main_thread()
         ):
             return None
-        number = getattr(trainer._accelerator_connector.cluster_environment, "requeue_signal", None)
+        number = getattr(private.cluster_environment(trainer), "requeue_signal", None)
         handler = number and signal.getsignal(number)
         is_lightnings = type(handler).__module__.startswith("lightning.")
         return cls(number, handler) if number and is_lightnings else None

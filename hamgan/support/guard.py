@@ -130,7 +130,7 @@ def _guarded_by(guard: _Guard) -> Iterator[None]:
 @functools.cache
 def _hook_into_parser() -> None:
     """jsonargparse has no public hook: its own list of denied names is global and permanent."""
-    from jsonargparse import _actions, _typehints
+    parser = _parser_modules()
 
     def hook(module: Any, function: str, name_in: Callable[[Any], Any], is_called: bool) -> None:
         original = getattr(module, function)
@@ -149,12 +149,12 @@ def _hook_into_parser() -> None:
     def class_path(spec: Any) -> Any:
         return spec if isinstance(spec, str) else spec["class_path"]
 
-    hook(_typehints, "import_object", lambda name: name, is_called=False)
-    hook(_actions, "import_object", lambda name: name, is_called=False)  # for --model.help
-    hook(_typehints, "adapt_class_type", class_path, is_called=True)
+    hook(parser.typehints, "import_object", lambda name: name, is_called=False)
+    hook(parser.actions, "import_object", lambda name: name, is_called=False)  # for --model.help
+    hook(parser.typehints, "adapt_class_type", class_path, is_called=True)
     # This one is for an argument that takes a whole module.
-    hook(_typehints, "check_import_path", lambda name: f"{name}.__name__", is_called=False)
-    _read_only_config_files(_typehints)
+    hook(parser.typehints, "check_import_path", lambda name: f"{name}.__name__", is_called=False)
+    _read_only_config_files(parser.typehints)
 
 
 def _read_only_config_files(parser: Any) -> None:
@@ -171,6 +171,12 @@ def _read_only_config_files(parser: Any) -> None:
         return adapt(value, *more) if may_read(value) else parser.not_a_subconfig_path
 
     parser.parse_value_or_config, parser.adapt_subconfig_path = parse_value, adapt_path
+
+
+def _parser_modules() -> Any:
+    from hamgan.support.private import parser_modules  # late, as it imports torch
+
+    return parser_modules()
 
 
 def _is_import_path(name: object) -> bool:
@@ -205,16 +211,12 @@ def _is_kind(found: type) -> bool:
 
 
 def _found(name: str) -> Any:
-    from jsonargparse._util import import_object
-
-    return import_object(name, check_path=False)
+    return _parser_modules().util.import_object(name, check_path=False)
 
 
 def _written_name(found: object) -> list[str]:
-    from jsonargparse._util import get_import_path
-
     has_name = inspect.isclass(found) or inspect.isfunction(found)
-    return [str(get_import_path(found))] if has_name else []
+    return [str(_parser_modules().util.get_import_path(found))] if has_name else []
 
 
 def _no_part(name: str) -> trust.UntrustedError:

@@ -1,4 +1,4 @@
-"""Every private name of torch and Lightning that hamgan uses, each with its reason.
+"""Every private name of torch, Lightning and jsonargparse that hamgan uses, each with its reason.
 
 tests/support/test_private.py has a test for each, which fails when an upgrade moves it.
 Lightning is reached only through the objects that are given, so importing this does not load it.
@@ -212,6 +212,29 @@ def stop_workers(iterator: Any) -> None:
 def has_trainer(module: Any) -> bool:
     """The public `trainer` raises where there is none."""
     return module._trainer is not None
+
+
+def cluster_environment(trainer: Any) -> Any:
+    """A strategy for one device does not keep it, though its job may be SLURM's."""
+    return trainer._accelerator_connector.cluster_environment
+
+
+def checkpoint_connector_class() -> Any:
+    """Its `_hpc_resume_path` finds what a SLURM job resumes, which no option turns off."""
+    from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
+
+    return _CheckpointConnector
+
+
+def set_checkpoint_connector(trainer: Any, connector: Any) -> None:
+    trainer._checkpoint_connector = connector
+
+
+def parser_modules() -> SimpleNamespace:
+    """Where jsonargparse turns a name into an object, for which it has no public hook."""
+    from jsonargparse import _actions, _typehints, _util
+
+    return SimpleNamespace(actions=_actions, typehints=_typehints, util=_util)
 
 
 def checkpoint_triggers(callback: Any) -> tuple[int, Any]:

@@ -110,7 +110,11 @@ def entry(
     setting = min(
         tried[:FINALISTS], key=lambda each: run(out, name, each, steps, TUNING_SEED)["scores"][-1]
     )
-    return setting, len(tried), [run(out, name, setting, steps, seed) for seed in range(given.seeds)]
+    return (
+        setting,
+        len(tried),
+        [run(out, name, setting, steps, seed) for seed in range(given.seeds)],
+    )
 
 
 def costs(out: Path, name: str) -> dict[str, float]:
@@ -165,10 +169,7 @@ def main() -> None:
     with ProcessPoolExecutor(
         given.workers, multiprocessing.get_context("spawn"), start_worker
     ) as pool:
-        futures = {
-            key: pool.submit(entry, given, *key, count)
-            for key, count in steps.items()
-        }
+        futures = {key: pool.submit(entry, given, *key, count) for key, count in steps.items()}
         entries = {key: future.result() for key, future in futures.items()}
     print("| data | method | steps | setting (tried) | last | best | precision | recall |")
     print("|" + " --- |" * 8)

@@ -107,7 +107,7 @@ def test_the_moving_average_goes_on_where_it_was(command):
     command(f"fit --ckpt_path {new}/checkpoints/last.ckpt --trainer.max_steps 2")
     before, after = (last_checkpoint(run)["state_dict"] for run in (old, new))
     average, weight = (before[f"{name}.layers.0.weight"] for name in ("average", "generator"))
-    wanted = weight + (12 / 21) * (13 / 22) * (average - weight)
+    wanted = weight + 0.99**2 * (average - weight)
     torch.testing.assert_close(after["average.layers.0.weight"], wanted, rtol=0, atol=1e-7)
 
 

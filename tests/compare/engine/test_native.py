@@ -229,7 +229,7 @@ def test_other_types_and_a_missing_compiler_are_named(monkeypatch):
     with pytest.raises(Unsupported, match="complex128"):
         Compiled(lambda a, b, rows: [torch.fft.fft(b).abs()], inputs(0))
     monkeypatch.setenv("CXX", "no-such-compiler")
-    with pytest.raises(Unsupported, match="Install g"):
+    with pytest.raises(Unsupported, match=r"no C\+\+ compiler"):
         Compiled(lambda a, b, rows: [a + 1], inputs(0))
 
 
