@@ -82,8 +82,8 @@ def _within(schema: Schema, index: int, wanted: Range) -> np.ndarray:
         elif slot.closed:
             tries = [np.array(slot.levels + slot.quantiles)]
         else:
-            ends = np.interp(wanted[:2], slot.quantiles, slot.ranks)
-            tries.insert(0, slot.quantile(np.linspace(*ends, _TARGETS)))
+            first, last = np.interp(wanted[:2], slot.quantiles, slot.ranks)
+            tries.insert(0, slot.quantile(np.linspace(first, last, _TARGETS)))
     for values in map(column.snap, tries):
         if len(values := values[wanted.has(values) & column.allows(values)]):
             break
@@ -155,8 +155,8 @@ def _check_possible(schema: Schema, condition: Condition) -> None:
         ends = row.copy()
         if isinstance(relation, Order):  # if any values keep it, the least and the greatest do
             for end, index in enumerate(bound):
-                if isinstance(wanted := condition.get(index), Range):
-                    ends[0, index] = wanted[:2][end]
+                if isinstance(span := condition.get(index), Range):
+                    ends[0, index] = span[:2][end]
         elif not all(_is_fixed(condition, index) for index in bound):
             continue
         if not relation.holds(ends)[0]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from lightning import Trainer
 from lightning.pytorch.callbacks import EarlyStopping, Timer
 from torch import Tensor, nn
 
@@ -19,7 +20,6 @@ from hamgan.gan.generating import evaluating
 from hamgan.networks import MLPDiscriminator, MLPGenerator, SizedNetwork
 from hamgan.sources.spec import DataSpec
 from hamgan.support.errors import InputError, check_positive, warn
-from hamgan.support.private import has_trainer
 from hamgan.support.randomness import derive_seed, seeded
 from hamgan.tables.data import TableDataModule
 from hamgan.tables.encoding import EncodedRows, TableSpec
@@ -217,7 +217,7 @@ class TableGAN(GAN):
 
     def _go_on_with(self, schema: Schema) -> None:
         """A stored run keeps its own coding of the table, though this release may find another."""
-        data = getattr(self.trainer, "datamodule", None) if has_trainer(self) else None
+        data = getattr(_trainer_of(self), "datamodule", None)
         if not isinstance(data, TableDataModule) or not _read_as(data, schema):
             return
         if self.schema is not None and not _is_alike(self.schema, schema) and self._unbuilt:
@@ -276,9 +276,8 @@ class TableGAN(GAN):
 
     def _has_ended(self) -> bool:
         """Ctrl-C and SIGTERM do not count as an end, since they must not be kept waiting."""
-        if not has_trainer(self):
+        if (trainer := _trainer_of(self)) is None:
             return False
-        trainer = self.trainer
         timers = callbacks_of(trainer, Timer)
         return (
             0 < trainer.max_steps <= trainer.global_step
@@ -287,6 +286,12 @@ class TableGAN(GAN):
             or any(each.stopping_reason_message for each in callbacks_of(trainer, EarlyStopping))
             or trainer.state.finished
         )
+
+
+def _trainer_of(game: TableGAN) -> Trainer | None:
+    with suppress(RuntimeError):  # Lightning's way to say that there is none
+        return game.trainer
+    return None
 
 
 def _read_as(data: TableDataModule, schema: Schema) -> bool:
