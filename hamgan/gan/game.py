@@ -385,7 +385,7 @@ class GAN(Game):
         if (adaptive := self.adaptive_augmentation) is None or not self._is_fitting():
             return
         every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
-        if steps == self.trainer.max_steps or (every and steps % every == 0):
+        if every and (steps == self.trainer.max_steps or steps % every == 0):
             has_logger = bool(self.trainer.loggers)
             self.log("augment/probability", adaptive.probability, logger=has_logger)
             self.log("augment/overfitting", adaptive.overfitting, logger=has_logger)

@@ -17,7 +17,7 @@ from hamgan.support.randomness import seeded
 
 _SECONDS_FOR_AN_ANSWER = 10
 _NOT_USED = ("mask_token", "num_batches_tracked")  # by a forward pass in eval mode
-_INSTALL = 'Run: pip install "hamgan[hub]"'
+_INSTALL = 'Install the extra hub, or run: pip install "transformers>=5.27"'
 
 
 class HubFeatures(PretrainedFeatures):
@@ -142,7 +142,7 @@ def _loaded(model: str, is_local: bool) -> tuple[Any, Any]:
         from transformers import AutoImageProcessor, AutoModel
     except ImportError as error:
         raise InputError(f"transformers cannot be imported ({error}). {_INSTALL}") from error
-    options = {"trust_remote_code": False, "local_files_only": is_local}
+    options: dict[str, Any] = {"trust_remote_code": False, "local_files_only": is_local}
     try:
         # New layers draw their weights, which must not change the course of a run.
         with _quietly(show_progress=not is_local), seeded(0), torch.inference_mode(False):

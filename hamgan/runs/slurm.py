@@ -91,7 +91,7 @@ def requeue_settings(trainer: L.Trainer) -> tuple[int, bool]:
     return signal.SIGUSR1, True
 
 
-class _OnlyTheGivenCheckpoint(private.checkpoint_connector_class()):  # type: ignore[misc]
+class _OnlyTheGivenCheckpoint(private.checkpoint_connector_class(L)):  # type: ignore[misc]
     _hpc_resume_path = None
 
 

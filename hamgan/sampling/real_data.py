@@ -99,7 +99,7 @@ def _given(spec: DataSpec, saved: dict[str, Any], source: object) -> GANDataModu
         if fits and (not names_a_file or _is_own(data, saved)):
             return data
     options: dict[str, Any] = {"conditional": "paired" if spec.condition else False}
-    attempts = [{"conditional": True}] if spec.classes and not is_path else []
+    attempts: list[dict[str, Any]] = [{"conditional": True}] if spec.classes and not is_path else []
     if is_path and spec.image:  # A folder's images are brought to the run's size.
         attempts = [{"image_size": list(spec.shape[1:]), "channels": spec.shape[0]}]
     for more in attempts:

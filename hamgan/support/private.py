@@ -219,11 +219,9 @@ def cluster_environment(trainer: Any) -> Any:
     return trainer._accelerator_connector.cluster_environment
 
 
-def checkpoint_connector_class() -> Any:
+def checkpoint_connector_class(lightning: Any) -> Any:
     """Its `_hpc_resume_path` finds what a SLURM job resumes, which no option turns off."""
-    from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
-
-    return _CheckpointConnector
+    return lightning.pytorch.trainer.connectors.checkpoint_connector._CheckpointConnector
 
 
 def set_checkpoint_connector(trainer: Any, connector: Any) -> None:

@@ -171,7 +171,7 @@ def test_offline_or_without_the_extra_the_message_says_what_to_do(monkeypatch):
     with pytest.raises(InputError, match="hf download some/model --local-dir model"):
         HubFeatures("some/model")
     monkeypatch.setitem(sys.modules, "transformers", None)
-    with pytest.raises(InputError, match=r"pip install \"hamgan\[hub\]\""):
+    with pytest.raises(InputError, match="extra hub, or run: pip install"):
         HubFeatures()
 
 
