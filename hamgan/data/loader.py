@@ -2,7 +2,7 @@
 
 import atexit
 import itertools
-import multiprocessing
+import multiprocessing.util
 import pickle
 import signal
 import warnings
@@ -48,6 +48,8 @@ class DrawLoader(DataLoader[Draw]):
     def __iter__(self) -> Any:
         if not self.num_workers:  # torch's iterator would add nothing, and cost a small game 4%.
             return map(self.data_module.draw, self.sampler)
+        if not _RUNNING:  # multiprocessing's exit hook may come before ours, and runs this first.
+            multiprocessing.util.Finalize(None, _stop_all_workers, exitpriority=100)
         try:
             _RUNNING.add(draws := super().__iter__())
         except (pickle.PickleError, AttributeError, TypeError) as error:

@@ -133,6 +133,7 @@ def test_a_program_ends_though_it_still_holds_the_workers():
     program = (
         "from tests.helpers import rotation_data\n"
         "draws = iter(rotation_data(num_workers=1).train_dataloader())\n"
-        "[next(draws) for _ in range(3)]"
+        "[next(draws) for _ in range(3)]\n"
+        "import multiprocessing; multiprocessing.get_logger()"  # which reorders the exit hooks
     )
-    subprocess.run([sys.executable, "-c", program], env=ENVIRONMENT, check=True, timeout=300)
+    subprocess.run([sys.executable, "-c", program], env=ENVIRONMENT, check=True, timeout=120)
