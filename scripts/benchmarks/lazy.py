@@ -72,15 +72,13 @@ if __name__ == "__main__":
     print("| images | width | batch | precision | step | ms | Adam, ms | ratio | MB | Adam, MB |")
     print("|" + " --- |" * 10)
     small = Setting(OURS, 1e-3, 0.1, images=32)
-    large = replace(small, width=32, images=64)
     for name, setting, compiled in [
         ("fashion", replace(small, images=16), False),
         ("fashion", small, False),
         ("fashion", small, True),
         ("fashion", replace(small, bfloat16=True), False),
-        ("fashion", large, False),
     ]:
-        turns = 4 if setting is large or setting.bfloat16 else 16
+        turns = 4 if setting.bfloat16 else 16
         times = step_seconds(setting, name, (ADAM,), turns, compile=compiled)
         own, other = (peak_bytes(replace(setting, method=each), name) / 1e6 for each in times)
         shape = " × ".join(map(str, contest_data.images(name).train.shape[1:]))
