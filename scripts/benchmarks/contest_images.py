@@ -61,7 +61,7 @@ def run(out: Path, name: str, setting: Setting, steps: int, seed: int) -> Run:
     def score(done: int, generator: nn.Module) -> None:
         if done not in [steps * (k + 1) // points for k in range(points)]:
             return
-        samples = torch.cat([generator(part) for part in latents.split(100)])
+        samples = torch.cat([generator(part) for part in latents.split(100)]).clamp(-1, 1)
         found = features(samples)
         result["scores"].append(float(FrechetDistance().of(reference, found)))
         if done == steps and seed != TUNING_SEED:
