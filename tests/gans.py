@@ -28,6 +28,17 @@ def small_gan(layer=nn.Identity, **options):
     return hamgan.GAN(network(LATENT, WIDTH, layer()), network(WIDTH, 1, layer()), **options)
 
 
+class Formula(nn.Module):
+    """A generator that stays what it is."""
+
+    def __init__(self, function):
+        super().__init__()
+        self.function, self.unused = function, nn.Parameter(torch.zeros(()))
+
+    def forward(self, latents, second=None):
+        return self.function(latents, second) + 0 * self.unused
+
+
 def fit(game, data, method, steps, *monitors, **options):
     """With these monitors alone, as the others would only take time."""
     given = [type(monitor) for monitor in monitors]

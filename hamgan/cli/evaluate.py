@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from hamgan.cli import FINISHED
-from hamgan.cli.trained import _add_how_to_generate
+from hamgan.cli.trained import add_how_to_generate, add_value_range
 
 _FIGURES = {
     "frechet": ("Fréchet distance", "lower is better"),
@@ -36,14 +36,8 @@ def main(words: list[str]) -> int:
     add("--out", help="a .json file for the figures; it is replaced")
     add("--seed", type=int, help="fixes the samples (default: 0)")
     add("--device", help="such as cpu, cuda:1 or mps (default: cuda, if there is one)")
-    add(
-        "--value_range",
-        type=float,
-        nargs=2,
-        metavar=("BLACK", "WHITE"),
-        help="for --features, if the images are floats (default: inferred)",
-    )
-    _add_how_to_generate(parser)
+    add_value_range(parser, "for --features, if the images are floats (default: inferred)")
+    add_how_to_generate(parser)
     given = vars(parser.parse_args(words))
 
     from hamgan.sampling.evaluation import evaluate

@@ -13,13 +13,7 @@ def sample(words: list[str]) -> int:
     add("--out", required=True, help="a .npy, .npz, .csv or .png file to replace, or a new folder/")
     add("--latents", help="an .npy file with a latent for each sample")
     add("--condition", help="a folder of images or an .npy file, with one for each sample")
-    add(
-        "--value_range",
-        type=float,
-        nargs=2,
-        metavar=("BLACK", "WHITE"),
-        help="for a folder of images, if the data was floats",
-    )
+    add_value_range(parser, "for a folder of images, if the data was floats")
     add("--count", type=int, help="how many samples (default: 100, or one for each input)")
     add("--seed", "--seed_everything", type=int, default=0, help="fixes the samples (default: 0)")
     add("--label", help="the class to generate (default: the classes take turns)")
@@ -30,7 +24,7 @@ def sample(words: list[str]) -> int:
         metavar="COLUMN=VALUE",
         help="for a table: fix the values of these columns",
     )
-    _add_how_to_generate(parser)
+    add_how_to_generate(parser)
     given = parser.parse_args(words)
 
     check_is_checkpoint_file(given.ckpt_path)
@@ -67,7 +61,7 @@ def report(words: list[str]) -> int:
 def export(words: list[str]) -> int:
     parser = _parser("export", "Write a generator as a file that runs without hamgan.")
     parser.add_argument("--out", required=True, help="a .pt2 or .onnx file; it is replaced")
-    _add_how_to_generate(parser)
+    add_how_to_generate(parser)
     given = parser.parse_args(words)
 
     from hamgan.sampling.exporting import export_generator
@@ -82,7 +76,7 @@ def export(words: list[str]) -> int:
     return FINISHED
 
 
-def _add_how_to_generate(parser: argparse.ArgumentParser) -> None:
+def add_how_to_generate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--truncation",
         type=float,
@@ -94,6 +88,10 @@ def _add_how_to_generate(parser: argparse.ArgumentParser) -> None:
         choices=("eval", "train"),
         help="train keeps batch statistics and dropout on (default: sample_mode, or eval)",
     )
+
+
+def add_value_range(parser: argparse.ArgumentParser, help: str) -> None:
+    parser.add_argument("--value_range", type=float, nargs=2, metavar=("BLACK", "WHITE"), help=help)
 
 
 def _batch_of(shape: tuple[int, ...]) -> str:

@@ -19,8 +19,8 @@ from hamgan.support.errors import InputError, warn
 log = logging.getLogger("hamgan")
 
 _NAMES_SHOWN = 12
-#: These parts of a GAN follow its training, and one run may have them and the other not.
 _PAST_ANY_WARMUP = 10**9  # steps
+#: These parts of a GAN follow its training, and one run may have them and the other not.
 _OPTIONAL = "average.", "adaptive_augmentation."
 
 

@@ -14,20 +14,9 @@ import hamgan
 from hamgan.gan.collapse import CollapseWatch
 from hamgan.support.errors import HamganWarning
 from tests import helpers
-from tests.gans import fit, network, points, small_data, small_gan
+from tests.gans import Formula, fit, network, points, small_data, small_gan
 
 pytestmark = pytest.mark.filterwarnings("error::hamgan.support.errors.HamganWarning")
-
-
-class Formula(nn.Module):
-    """A generator that stays what it is."""
-
-    def __init__(self, function):
-        super().__init__()
-        self.function, self.unused = function, nn.Parameter(torch.zeros(()))
-
-    def forward(self, latents, second=None):
-        return self.function(latents, second) + 0 * self.unused
 
 
 def measured(game, data, **options):

@@ -19,7 +19,7 @@ from torch.utils.data import TensorDataset
 import hamgan
 from hamgan import evaluate
 from hamgan.runs.step_cost import TensorMemory
-from tests.gans import fit
+from tests.gans import Formula, fit
 
 QUIET = "--trainer.max_steps 1 --quality.every 0 --monitor.every 0 --checkpoint.best null"
 FIGURES = "frechet", "kid", "precision", "recall"
@@ -45,15 +45,6 @@ def figures(result):
 def checkpoint(command, config, source):
     assert command(f"fit --config {config} --data.source {source} {QUIET}").code == 0
     return f"runs/{config}/version_0/checkpoints/last.ckpt"
-
-
-class Formula(nn.Module):
-    def __init__(self, function):
-        super().__init__()
-        self.function, self.unused = function, nn.Parameter(torch.zeros(()))
-
-    def forward(self, latents, second=None):
-        return self.function(latents, second) + 0 * self.unused
 
 
 def fitted(function, source, discriminator=None, **options):
