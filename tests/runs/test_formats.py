@@ -1,10 +1,12 @@
 """Files of every released format. They must always open, so never write them again."""
 
+import json
 import shutil
 from pathlib import Path
 
 import pytest
 
+from hamgan.runs.slurm import Job
 from tests.helpers import summary
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -39,3 +41,24 @@ def test_results_are_drawn_again(stored, command):
     result = command("compare --redraw stored/results.csv")
     assert "L-SVRHG" in result.out
     assert Path("stored/wgan.hamiltonian_relative.png").exists()
+
+
+def test_a_requeued_job_knows_its_run(stored, monkeypatch):
+    """The note is that of `hamgan fit --config wgan` in /project, as job 7 of a cluster alpha."""
+    (last := Path("version_0/checkpoints/last.ckpt")).parent.mkdir(parents=True)
+    last.touch()
+    shutil.copy(stored / "slurm.json", "version_0")
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.setenv("SLURM_CLUSTER_NAME", "alpha")
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr("os.getcwd", lambda: "/project")
+        own, other = (Job.current(["--config", name]) for name in ("wgan", "digits"))
+    assert (own.earlier_checkpoint(Path()), other.earlier_checkpoint(Path())) == (last, None)
+
+
+def test_an_evaluation_keeps_its_keys_and_figures(command):
+    shutil.copytree(FORMATS[0], "stored")
+    assert command("evaluate --ckpt_path stored/gan.ckpt --count 50 --out now.json").code == 0
+    now, before = (json.loads(Path(f).read_text()) for f in ("now.json", "stored/evaluation.json"))
+    for key, value in before.items():
+        assert now[key] == (pytest.approx(value, rel=1e-4) if isinstance(value, float) else value)

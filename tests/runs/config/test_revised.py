@@ -1,5 +1,6 @@
 """Commands and runs from when `mnist` and `images` used consensus, and `images` DCGANs."""
 
+import inspect
 import shutil
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import yaml
 
+import hamgan
 from hamgan.cli.arguments import prepare
 from hamgan.compare.config import read_comparison
 from hamgan.runs.config.file import find_config
@@ -88,6 +90,19 @@ def test_other_networks_and_optimisers_get_the_settings_they_had(options, is_ear
     config = yaml.safe_load(prepare(f"--config images {options}".split()).words[1])
     assert config["data"]["init_args"]["latent_dim"] == (32 if is_earlier else 64)
     assert ("SOAP" in str(config)) != is_earlier
+
+
+@pytest.mark.parametrize(
+    ("key", "part"),
+    [
+        ("model.generator", hamgan.NormFreeGenerator),
+        ("model.discriminator", hamgan.NormFreeDiscriminator),
+        ("method.optimizer", hamgan.SOAP),
+    ],
+)
+def test_no_argument_of_todays_parts_chooses_the_earlier_ones(key, part, command):
+    for name in inspect.signature(part).parameters.keys() - {"params", "lr"}:
+        assert "SOAP" in prepare(["--config", "images", f"--{key}.{name}", "1"]).words[1]
 
 
 def test_the_weights_of_a_released_run_go_into_its_networks(command, images):
