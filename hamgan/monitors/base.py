@@ -24,7 +24,7 @@ from hamgan.monitors.measures import largest_chunk
 from hamgan.solver.solver import Solver
 from hamgan.support.devices import float64_device
 from hamgan.support.errors import check_count
-from hamgan.support.files import as_path
+from hamgan.support.files import open_to_read
 from hamgan.support.private import checkpoint_triggers
 from hamgan.support.randomness import seeded
 
@@ -127,7 +127,7 @@ class Monitor(L.Callback):
         if not self.interval:
             return
         if trainer.ckpt_path:  # Lightning may restore callbacks for `fit` alone
-            with as_path(trainer.ckpt_path).open("rb") as file:
+            with open_to_read(trainer.ckpt_path) as file:
                 saved = torch.load(file, map_location="cpu", weights_only=True)
             if state := saved.get("callbacks", {}).get(self.state_key):
                 self.load_state_dict(state)

@@ -4,7 +4,7 @@ import io
 import warnings
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
@@ -14,27 +14,25 @@ from hamgan.support.files import (
     WriteError,
     as_path,
     check_is_checkpoint_file,
-    is_url,
+    open_to_read,
     replacing,
-    store_errors,
 )
 from hamgan.support.formats import own_part
 
 
 def read_checkpoint(path: str | PathLike[str]) -> dict[str, Any]:
     """Load a checkpoint of hamgan's, from a path or a URL."""
-    checkpoint = read_tensors(path, "Give a checkpoint that hamgan wrote.")
+    check_is_checkpoint_file(path)
+    with open_to_read(path) as file:
+        checkpoint = load_tensors(file, path, "Give a checkpoint that hamgan wrote.")
     own_part(checkpoint, str(path))
     return checkpoint
 
 
-def read_tensors(path: str | PathLike[str], fix: str) -> Any:
+def load_tensors(file: BinaryIO, path: str | PathLike[str], fix: str) -> Any:
     """Load a file of `torch.save` with `weights_only`, which runs no code from the file."""
-    check_is_checkpoint_file(path)
-    with store_errors(found := as_path(path)):
-        file = io.BytesIO(found.read_bytes()) if is_url(found) else found.open("rb")
     try:
-        with file, warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return torch.load(file, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged file can fail in any way

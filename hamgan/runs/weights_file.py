@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hamgan.runs.checkpoint_file import read_tensors
+from hamgan.runs.checkpoint_file import load_tensors
 from hamgan.support.errors import InputError
-from hamgan.support.files import as_path, check_is_checkpoint_file, store_errors
+from hamgan.support.files import check_is_checkpoint_file, open_to_read
 
 Weights = dict[str, Tensor]
 
@@ -73,17 +73,21 @@ def network_weights(given: str, own: Weights) -> tuple[Weights, Weights | None]:
 
 def _read(path: str) -> Any:
     check_is_checkpoint_file(path)
-    with store_errors(file := as_path(path)), file.open("rb") as opened:
-        is_safetensors = opened.read(9)[8:] == b"{"  # a length, and then a header of JSON
-    if not is_safetensors:
+    with open_to_read(path) as file:
+        is_safetensors = file.read(9)[8:] == b"{"  # a length, and then a header of JSON
+        file.seek(0)
+        if is_safetensors:
+            return _safetensors(file.read(), path)
         with torch.serialization.safe_globals(_plain_classes()):
-            return read_tensors(path, _FIX)
+            return load_tensors(file, path, _FIX)
+
+
+def _safetensors(content: bytes, path: str) -> dict[str, Tensor]:
     from safetensors import SafetensorError
     from safetensors.torch import load
 
     try:
-        with store_errors(file):
-            return load(file.read_bytes())
+        return load(content)
     except SafetensorError as error:
         raise InputError(f"{path} is cut short, or damaged ({error}). Copy it again.") from error
 

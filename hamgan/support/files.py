@@ -1,5 +1,6 @@
 """Paths, which may be fsspec URLs, and atomic writes, which leave the old file or the new one."""
 
+import errno
 import io
 import os
 import re
@@ -14,6 +15,7 @@ from typing import Any, BinaryIO
 from hamgan.support.errors import InputError
 
 _URL = re.compile(r"\w[\w+.-]+(://|::.*://)")
+_DOWNLOADS = 5  # tries, of a file that keeps changing
 _PACKAGES = {"s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
 
 
@@ -54,6 +56,20 @@ def store_errors(path: Path) -> Iterator[None]:
         raise OSError(f"{type(error).__name__}: {error}") from error
 
 
+def open_to_read(given: str | os.PathLike[str]) -> BinaryIO:
+    """Open a file. One at a URL is downloaded whole, so that all of it is of one version."""
+    if not is_url(path := as_path(given)):
+        return path.open("rb")
+    with store_errors(path):
+        for _ in range(_DOWNLOADS - 1):
+            try:
+                return io.BytesIO(as_path(given).read_bytes())
+            except OSError as error:
+                if error.errno != errno.EBUSY:  # how s3fs says that a run has replaced the file
+                    raise
+        return io.BytesIO(as_path(given).read_bytes())
+
+
 @contextmanager
 def local_copy(folder: Path, pattern: str) -> Iterator[Path]:
     """The folder itself, or for a URL a temporary one with those of its files that match."""
@@ -63,7 +79,7 @@ def local_copy(folder: Path, pattern: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as copy:
         with store_errors(folder):
             for file in folder.glob(pattern):
-                Path(copy, Path(file.name).name).write_bytes(file.read_bytes())
+                Path(copy, Path(file.name).name).write_bytes(open_to_read(file).read())
         yield Path(copy)
 
 

@@ -4,7 +4,7 @@ from typing import IO, Any, Self
 
 import torch
 
-from hamgan.support.files import as_path
+from hamgan.support.files import open_to_read
 from hamgan.support.guard import checkpoint_config
 from hamgan.support.trust import predates_trust
 
@@ -25,5 +25,5 @@ def _predates_trust(source: str | IO[bytes]) -> bool:
     if hasattr(source, "seek"):
         source.seek(0)
         return predates_trust(torch.load(source, "meta", weights_only=True).get("hamgan", {}))
-    with as_path(source).open("rb") as file:
+    with open_to_read(source) as file:
         return _predates_trust(file)

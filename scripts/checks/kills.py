@@ -25,7 +25,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from hamgan.runs.checkpoint_file import read_checkpoint
-from hamgan.support.files import as_path, local_copy
+from hamgan.support.files import as_path, local_copy, open_to_read
 
 FIT = [sys.executable, "-m", "hamgan", "fit"]
 MEASURED_EVERY = 10
@@ -37,8 +37,8 @@ STEPS_FOR_EACH_KILL = 400
 
 
 def content(path: Path) -> bytes | None:
-    with suppress(FileNotFoundError):
-        return as_path(str(path)).read_bytes()  # anew, as a store's listings are cached
+    with suppress(FileNotFoundError), open_to_read(path) as file:
+        return file.read()
     return None
 
 

@@ -151,3 +151,24 @@ def test_no_output_lands_in_a_local_folder_named_as_the_url(command):
         command(f"{words} --out memory://bucket/{name} --ckpt_path", last)
     assert "local path" in command("compare --config paper/satgan --out memory://bucket/a").err
     assert os.listdir() == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("words", ["sample --out a.npy", "report", "validate"])
+def test_a_run_is_read_while_it_goes_on_saving(words, s3, command, monkeypatch):
+    from s3fs import S3File
+
+    quick = "--trainer.max_steps 2 --quality.count 32 --method.checks off"
+    assert command(f"fit --config ring {quick} --trainer.default_root_dir {s3}").code == 0
+    client, fetch, replaced = fsspec.filesystem("s3"), S3File._fetch_range, []
+
+    def after_a_save(file, start, end):
+        replaced.append(file.path)
+        if replaced.count(file.path) % 2:  # Each reading's first try meets a new version.
+            client.pipe_file(file.path, client.cat_file(file.path) + b"\0")
+        return fetch(file, start, end)
+
+    monkeypatch.setattr(S3File, "_fetch_range", after_a_save)
+    result = command(f"{words} --ckpt_path {s3}/ring/version_0/checkpoints/last.ckpt")
+    assert result.code == 0, result.err
+    assert len(replaced) > 1
