@@ -14,6 +14,8 @@ from tests.released import folders
 HERE = Path(__file__).parent
 RUNS = sorted(path.parent for path in HERE.glob("*/folders/*/wanted.json"))
 COMPARISONS = sorted(HERE.glob("*/folders/comparison"))
+#: The U-Net's norm cancels it. Its gradient is rounding error, which Adam scales to whole steps.
+CANCELLED_BIAS = "up.0.0.bias"
 
 
 def label(folder):
@@ -39,8 +41,9 @@ def wanted(key):
 def assert_same_weights(found, before):
     assert found.keys() == before.keys()
     for key, values in before.items():
-        # The last bits of float32 vary by machine, and Adam magnifies them.
-        assert found[key] == pytest.approx(values, abs=1e-4), key
+        if not key.endswith(CANCELLED_BIAS):
+            # The last bits of float32 vary by machine, and Adam magnifies them.
+            assert found[key] == pytest.approx(values, abs=1e-4), key
 
 
 def test_a_checkpoint_opens_in_python(name):
