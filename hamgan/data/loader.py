@@ -1,13 +1,14 @@
 """A DataLoader whose items are the draws of the next steps."""
 
-import atexit
+import ctypes
 import itertools
 import multiprocessing.util
+import os
 import pickle
 import signal
 import warnings
-import weakref
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -15,14 +16,12 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from hamgan.core.draw import Draw
 from hamgan.support.errors import InputError
-from hamgan.support.private import stop_workers
 
 if TYPE_CHECKING:
     from hamgan.data.module import GameDataModule
 
-#: A terminal or a scheduler sends these to every process. No system has them all.
-_STOP_SIGNALS = "SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGBREAK"
-_RUNNING: "weakref.WeakSet[Any]" = weakref.WeakSet()  # the iterators that have workers
+#: A terminal or a scheduler sends these, and SIGTERM, to every process. No system has them all.
+_STOP_SIGNALS = "SIGINT", "SIGUSR1", "SIGUSR2", "SIGBREAK"
 
 
 class DrawLoader(DataLoader[Draw]):
@@ -34,24 +33,23 @@ class DrawLoader(DataLoader[Draw]):
         warnings.filterwarnings("ignore", ".*is smaller than the logging interval.*")
         self.data_module = data_module
         workers = data_module.num_workers if _can_have_workers(data_module) else 0
+        draws = _Draws(data_module)  # The loader and its iterator both hold it.
         super().__init__(
-            _Draws(data_module),
+            draws,
             sampler=_Steps(data_module),
             batch_size=None,
             collate_fn=_unchanged,
             num_workers=workers,
             persistent_workers=workers > 0,
-            worker_init_fn=_leave_signals_to_the_trainer,
+            worker_init_fn=partial(_leave_signals, _dismissal(draws)) if workers else None,
             generator=torch.Generator(),  # or making an iterator would use up the global one
         )
 
     def __iter__(self) -> Any:
         if not self.num_workers:  # torch's iterator would add nothing, and cost a small game 4%.
             return map(self.data_module.draw, self.sampler)
-        if not _RUNNING:  # multiprocessing's exit hook may come before ours, and runs this first.
-            multiprocessing.util.Finalize(None, _stop_all_workers, exitpriority=100)
         try:
-            _RUNNING.add(draws := super().__iter__())
+            draws = super().__iter__()
         except (pickle.PickleError, AttributeError, TypeError) as error:
             if "pickle" not in str(error).lower():
                 raise
@@ -127,14 +125,16 @@ def _can_have_workers(data_module: "GameDataModule") -> bool:
     return is_on_cpu and not multiprocessing.current_process().daemon
 
 
-def _leave_signals_to_the_trainer(_worker: int) -> None:
+def _dismissal(draws: _Draws) -> ctypes.c_bool:
+    """Return a flag in shared memory, which is set once `draws` is gone or Python exits."""
+    flag = multiprocessing.RawValue(ctypes.c_bool)
+    multiprocessing.util.Finalize(draws, setattr, (flag, "value", True), exitpriority=0)
+    return flag
+
+
+def _leave_signals(is_dismissed: ctypes.c_bool, _worker: int) -> None:
+    """The trainer needs its workers to finish the step. Later, torch and Python send SIGTERM."""
     for name in _STOP_SIGNALS:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
-
-
-@atexit.register
-def _stop_all_workers() -> None:
-    """Python would end them with SIGTERM, which they ignore, and then wait for ever."""
-    for iterator in [*_RUNNING]:
-        stop_workers(iterator)
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0) if is_dismissed.value else None)

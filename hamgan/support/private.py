@@ -204,11 +204,6 @@ def move_to_cpu(trainer: Any, accelerator: Any) -> None:
         trainer.precision_plugin.device = "cpu"
 
 
-def stop_workers(iterator: Any) -> None:
-    """A DataLoader's. The public way is to drop every reference, and a user may hold one."""
-    iterator._shutdown_workers()
-
-
 def has_trainer(module: Any) -> bool:
     """The public `trainer` raises where there is none."""
     return module._trainer is not None

@@ -1,5 +1,6 @@
 """A loader's workers, also where they are spawned, as on macOS and Windows."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -126,6 +127,24 @@ def test_workers_outlive_the_signals_that_stop_a_run(start_by):
 def test_a_daemon_loads_without_workers(monkeypatch):
     monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
     assert next(iter(rotation_data(num_workers=1).train_dataloader())).step == 0
+
+
+@needs_fork
+def test_workers_end_when_their_loader_is_collected_as_garbage(start_by, monkeypatch):
+    """As after an error. The collector closes the queues before torch can say goodbye by them."""
+    start_by("fork")
+    monkeypatch.setattr("torch.utils.data._utils.MP_STATUS_CHECK_INTERVAL", 0.2)
+    others = multiprocessing.active_children()
+    cycle = [iter(rotation_data(num_workers=1).train_dataloader())]
+    cycle.append(cycle)
+    next(cycle[0])
+    (worker,) = {*multiprocessing.active_children()} - {*others}
+    del cycle
+    gc.collect()
+    worker.join(10)
+    status = worker.exitcode
+    worker.kill()
+    assert status == 0
 
 
 @slow
